@@ -1,0 +1,24 @@
+PYTHON ?= python3
+TORCH ?= 2.13.0
+VENV ?= .venv
+OUT ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
+
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/installed-torch-$(TORCH)
+
+.PHONY: demo test
+
+demo: $(INSTALLED)
+	$(BIN)/optlayers train signal-recovery --out $(OUT)
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet torch==$(TORCH)
+	$(BIN)/pip install --quiet --editable ".[recipes,dev]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Convex optimization problems as PyTorch layers."""

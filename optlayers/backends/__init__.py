@@ -1,0 +1,1 @@
+"""Settings, the choice of engine, and how gradients flow."""

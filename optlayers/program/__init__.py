@@ -1,0 +1,1 @@
+"""A CVXPY problem as sparse maps to and from cone data."""

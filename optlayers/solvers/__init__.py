@@ -1,0 +1,1 @@
+"""Batched solvers in plain torch operations, for any device."""

@@ -1,0 +1,1 @@
+"""Lightning recipes, case studies and the `optlayers` command."""
