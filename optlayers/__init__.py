@@ -1,1 +1,17 @@
 """Convex optimization problems as PyTorch layers."""
+
+from optlayers.backends.settings import ADMM, PDG, PDHG, CVXPYLayers
+from optlayers.errors import GradientWarning, SolveError, SolveWarning
+from optlayers.solution import Solution, Status
+
+__all__ = [
+    "ADMM",
+    "PDG",
+    "PDHG",
+    "CVXPYLayers",
+    "GradientWarning",
+    "Solution",
+    "SolveError",
+    "SolveWarning",
+    "Status",
+]

@@ -26,9 +26,46 @@ class Pattern:
     A_rows: np.ndarray
     A_columns: np.ndarray
 
+    def __post_init__(self) -> None:
+        # The kernels index with these arrays and check nothing.
+        _check_sizes(self.n, self.cones)
+        _check_places("P", self.P_rows, self.P_columns, self.n, self.n)
+        _check_places("A", self.A_rows, self.A_columns, self.m, self.n)
+        if not np.array_equal(
+            _sorted(self.P_rows, self.P_columns, self.n),
+            _sorted(self.P_columns, self.P_rows, self.n),
+        ):
+            raise ValueError("The pattern of P must hold both of its triangles.")
+
     @property
     def m(self) -> int:
         return self.cones.rows
+
+
+def _check_sizes(n: int, cones: Cones) -> None:
+    counts = (n, cones.zero, cones.nonnegative, cones.exponential)
+    if min(counts) < 0 or min(cones.second_order + cones.semidefinite, default=1) < 1:
+        raise ValueError(f"A program of {n} variables over {cones} has an impossible size.")
+    if not all(0 < exponent < 1 for exponent in cones.power):
+        raise ValueError(f"A power cone's exponent must lie between 0 and 1, unlike {cones.power}.")
+
+
+def _check_places(
+    name: str, rows: np.ndarray, columns: np.ndarray, height: int, width: int
+) -> None:
+    if rows.ndim != 1 or rows.shape != columns.shape:
+        raise ValueError(f"The rows and columns of {name} must be vectors of one length.")
+    for indices, size in ((rows, height), (columns, width)):
+        if indices.dtype.kind != "i":
+            raise TypeError(f"The indices of {name} must be signed integers, not {indices.dtype}.")
+        if len(indices) and not 0 <= indices.min() <= indices.max() < size:
+            raise ValueError(f"{name} is {height} by {width}, but has an entry outside of that.")
+    if (np.diff(_sorted(rows, columns, width)) == 0).any():
+        raise ValueError(f"{name} has two entries in one place.")
+
+
+def _sorted(rows: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    return np.sort(rows.astype(np.int64) * width + columns)
 
 
 class ConeData(NamedTuple):

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from optlayers.backends.products import ENTRIES_AT_ONCE, outer
 from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 
@@ -42,21 +42,48 @@ class Engine(ABC):
     def pull_back(
         self, data: ConeData, point: Point, u: Tensor, w: Tensor, wanted: Sequence[bool]
     ) -> tuple[Tensor | None, ...]:
-        """The gradients ∂P = -(ux' + xu')/2, ∂q = -u, ∂A = -(yu' + wx') and ∂b = w, if wanted."""
-        pattern, (x, y) = self.pattern, point
+        """`data_gradients`, with that of a shared matrix summed a few samples at a time."""
+        entries = max(data.P.shape[1] * wanted[0], data.A.shape[1] * wanted[2], 1)
+        rows = max(1, ENTRIES_AT_ONCE // entries)
+        if len(u) <= rows:
+            return data_gradients(self.pattern, data, point, u, w, wanted)
+        totals = [
+            part.new_zeros(part.shape) if want else None
+            for part, want in zip(data, wanted, strict=True)
+        ]
+        for first in range(0, len(u), rows):
+            at = slice(first, first + rows)
+            some = Point(point.x[at], point.y[at])
+            gradients = data_gradients(self.pattern, data.select(at), some, u[at], w[at], wanted)
+            for total, gradient in zip(totals, gradients, strict=True):
+                if total is not None and gradient is not None:
+                    (total if len(total) == 1 else total[at]).add_(gradient)
+        return tuple(totals)
 
-        def outer(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-            return left[:, rows] * right[:, columns]
+    def bytes_needed(self, samples: int) -> int:
+        """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.
 
-        P_at = [torch.as_tensor(i, device=x.device) for i in (pattern.P_rows, pattern.P_columns)]
-        A_at = [torch.as_tensor(i, device=x.device) for i in (pattern.A_rows, pattern.A_columns)]
-        gradients = (
-            -(outer(u, x, *P_at) + outer(x, u, *P_at)) / 2 if wanted[0] else None,
-            -u if wanted[1] else None,
-            -(outer(y, u, *A_at) + outer(w, x, *A_at)) if wanted[2] else None,
-            w if wanted[3] else None,
-        )
-        return tuple(
-            None if gradient is None else gradient.sum_to_size(part.shape)
-            for gradient, part in zip(gradients, data, strict=True)
-        )
+        Batches are cut into pieces by this. The default suits an iterative method: a few scaled
+        copies of the matrices, and some dozens of vectors.
+        """
+        pattern = self.pattern
+        entries = len(pattern.P_rows) + len(pattern.A_rows)
+        return 8 * samples * (6 * entries + 48 * (pattern.n + pattern.m))
+
+
+def data_gradients(
+    pattern: Pattern, data: ConeData, point: Point, u: Tensor, w: Tensor, wanted: Sequence[bool]
+) -> tuple[Tensor | None, ...]:
+    """∂P = -(ux' + xu')/2, ∂q = -u, ∂A = -(yu' + wx') and ∂b = w if wanted, shaped as the data."""
+    x, y = point
+    P_at, A_at = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
+    gradients = (
+        (outer(u, x, *P_at) + outer(x, u, *P_at)) / -2 if wanted[0] else None,
+        -u if wanted[1] else None,
+        -(outer(y, u, *A_at) + outer(w, x, *A_at)) if wanted[2] else None,
+        w if wanted[3] else None,
+    )
+    return tuple(
+        None if gradient is None else gradient.sum_to_size(part.shape)
+        for gradient, part in zip(gradients, data, strict=True)
+    )

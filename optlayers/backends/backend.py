@@ -1,0 +1,213 @@
+"""An engine, and what surrounds its solve: pieces, second attempts and the check of gradients."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from optlayers.backends import memory, tracing
+from optlayers.backends.engine import Engine, Sensitivity
+from optlayers.backends.settings import CVXPYLayers, FirstOrder, Settings
+from optlayers.constants import KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
+from optlayers.errors import GradientWarning, name_samples, warn
+from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
+
+PIECE_BYTES = 2**30  # a piece of this size keeps a CPU busy; a GPU takes what fits
+
+
+def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
+    """The engine for some settings. Each is imported when chosen, as some are slow to import."""
+    if isinstance(settings, CVXPYLayers):
+        from optlayers.backends.cvxpylayers import CVXPYLayersEngine
+
+        return CVXPYLayersEngine(pattern, settings)
+    from optlayers.backends.torch_engine import TorchEngine
+
+    return TorchEngine(pattern, settings)
+
+
+class Backend:
+    """Solves batches of one pattern under one set of settings. It keeps nothing of a call.
+
+    Args:
+        keep_iterate: An `UNCONVERGED` sample is no failure, as under a fixed number of steps.
+    """
+
+    def __init__(self, pattern: Pattern, settings: Settings, keep_iterate: bool = False) -> None:
+        self.pattern, self.settings = pattern, settings
+        own = settings if isinstance(settings, FirstOrder) else FirstOrder()
+        self.unrolls = own.gradient == "unrolled"
+        self.truncates = own.steps is not None
+        self.keeps_iterate = keep_iterate
+        self._falls_back = own.fallback
+        self._in_float32 = own.precision == "float32"
+        self._engines = {True: choose_engine(pattern, settings, on_cpu=True)}
+        self.handle = tracing.register(self)
+
+    def engine(self, on_cpu: bool) -> Engine:
+        if on_cpu not in self._engines:
+            self._engines[on_cpu] = choose_engine(self.pattern, self.settings, on_cpu)
+        return self._engines[on_cpu]
+
+    def failed(self, evidence: Tensor) -> Tensor:
+        """Which samples have nothing to return."""
+        status = evidence[:, STATUS]
+        if self.truncates or self.keeps_iterate:
+            return (status != OPTIMAL) & (status != UNCONVERGED)
+        return status != OPTIMAL
+
+    def solve(self, data: ConeData, start: Point | None = None) -> tuple[Outcome, bool]:
+        """The final outcome of a batch, and whether all of it is optimal."""
+        if not self.unrolls:
+            data = ConeData(*map(Tensor.detach, data))
+        engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
+        deadline = math.inf if limit is None else time.monotonic() + limit
+        outcome = self._attempt(engine, data, start, deadline)
+        if not outcome.evidence.select(1, STATUS).any():
+            return outcome, True
+        if start is not None and not self.truncates:
+            outcome = self._retry_cold(engine, data, outcome, deadline)
+        outcome = self._rescue(engine, data, outcome, deadline)
+        outcome = self._settle_unbounded(engine, data, outcome, deadline)
+        return outcome, not outcome.evidence[:, STATUS].any()
+
+    def solve_kkt(
+        self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
+    ) -> tuple[Tensor, Tensor]:
+        """The engine's (u, w), with a warning for the samples whose residual is large."""
+        u, w, error = self._sensitivity(data, point, gx.contiguous(), gy.contiguous())
+        if error.max().item() <= KKT_TOLERANCE:
+            return u, w
+        return _review(Sensitivity(u, w, error), gx, gy, batch_shape)
+
+    def solve_kkt_sparingly(
+        self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
+    ) -> tuple[Tensor, Tensor]:
+        """`solve_kkt` for only the samples with a right-hand side: the rest may hold anything."""
+        live = (gx != 0).any(1) | (gy != 0).any(1)
+        whole = Sensitivity(gx.new_zeros(gx.shape), gy.new_zeros(gy.shape), gx.new_zeros(len(gx)))
+        if live.any():
+            some = self._sensitivity(_select(data, live), _rows(point, live), gx[live], gy[live])
+            for rows, part in zip(whole, some, strict=True):
+                rows[live] = part.to(rows.dtype)
+        return _review(whole, gx, gy, batch_shape)
+
+    def _sensitivity(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
+        engine = self.engine(gx.is_cpu)
+        if engine.bytes_needed(gx.shape[0]) <= memory.NEGLIGIBLE and not self._in_float32:
+            return engine.solve_kkt(data, point, gx, gy)
+        with torch.autocast(gx.device.type, enabled=False):
+            parts = [
+                engine.solve_kkt(data.select(at), _rows(point, at), gx[at], gy[at])
+                for at in _pieces(engine, len(gx), gx.device)
+            ]
+        return Sensitivity(*_join(parts))
+
+    def _attempt(
+        self, engine: Engine, data: ConeData, start: Point | None, deadline: float
+    ) -> Outcome:
+        """One run of the engine over a batch, in pieces that fit."""
+        batch = data.batch
+        if batch and engine.bytes_needed(batch) <= memory.NEGLIGIBLE and not self._in_float32:
+            return engine.solve(data, start)
+        parts: list[Outcome] = []
+        with torch.autocast(data.q.device.type, enabled=False):
+            for at in _pieces(engine, batch, data.q.device):
+                if parts and not self.truncates and time.monotonic() > deadline:
+                    parts.append(self._unsolved(data.q, batch - at.start))
+                    break
+                parts.append(engine.solve(data.select(at), start and _rows(start, at)))
+        return Outcome(*_join(parts)) if parts else self._unsolved(data.q, 0)
+
+    def _unsolved(self, like: Tensor, samples: int) -> Outcome:
+        evidence = like.new_tensor([UNCONVERGED, 0, math.inf, math.inf, math.inf])
+        x, y = like.new_zeros(samples, self.pattern.n), like.new_zeros(samples, self.pattern.m)
+        return Outcome(x, y, evidence.repeat(samples, 1))
+
+    def _retry_cold(
+        self, engine: Engine, data: ConeData, outcome: Outcome, deadline: float
+    ) -> Outcome:
+        again = outcome.evidence[:, STATUS] == UNCONVERGED
+        if not again.any() or time.monotonic() > deadline:
+            return outcome
+        cold = self._attempt(engine, _select(data, again), None, deadline)
+        merged = Outcome(*(a.index_put((again,), b) for a, b in zip(outcome, cold, strict=True)))
+        merged.evidence[again, ITERATIONS] += outcome.evidence[again, ITERATIONS]
+        return merged
+
+    def _rescue(self, engine: Engine, data: ConeData, outcome: Outcome, deadline: float) -> Outcome:
+        left = deadline - time.monotonic()
+        if self._falls_back and left > 0 and (outcome.evidence[:, STATUS] == UNCONVERGED).any():
+            from optlayers.backends.clarabel import rescue
+
+            settings = replace(self.settings, time_limit=left if left < math.inf else None)
+            return rescue(engine, data, outcome, settings)
+        return outcome
+
+    def _settle_unbounded(
+        self, engine: Engine, data: ConeData, outcome: Outcome, deadline: float
+    ) -> Outcome:
+        """A ray of descent makes a sample unbounded only if it is feasible: look for a point."""
+        doubtful = outcome.evidence[:, STATUS] == UNBOUNDED
+        if not doubtful.any():
+            return outcome
+        with torch.no_grad():
+            P, q, A, b = _select(data, doubtful)
+            bare = ConeData(torch.zeros_like(P[:1]), torch.zeros_like(q), A, b)
+            found = self._rescue(
+                engine, bare, self._attempt(engine, bare, None, deadline), deadline
+            )
+        status = found.evidence[:, STATUS]
+        evidence = outcome.evidence.clone()
+        evidence[doubtful, STATUS] = torch.where(status == OPTIMAL, UNBOUNDED, status)
+        return outcome._replace(evidence=evidence)
+
+
+def _pieces(engine: Engine, batch: int, device: torch.device) -> Iterator[slice]:
+    size = batch
+    if engine.bytes_needed(size) > memory.NEGLIGIBLE:
+        room = memory.available(device) // 2
+        if device.type == "cpu":  # what an engine needs at any size is not saved by cutting
+            room = min(room, engine.bytes_needed(1) + PIECE_BYTES)
+        while size > 1 and engine.bytes_needed(size) > room:
+            size = (size + 1) // 2
+    return (slice(first, first + size) for first in range(0, batch, max(size, 1)))
+
+
+def _join(parts: Sequence[tuple[Tensor, ...]]) -> Sequence[Tensor]:
+    return parts[0] if len(parts) == 1 else [torch.cat(rows) for rows in zip(*parts, strict=True)]
+
+
+def _rows(point: Point, at: Tensor | slice) -> Point:
+    return Point(point.x[at], point.y[at])
+
+
+def _select(data: ConeData, chosen: Tensor) -> ConeData:
+    """The samples in a mask. If all parts are shared, q says how many there are."""
+    data = data.select(chosen)
+    count = int(chosen.sum())
+    return data if data.batch == count else data._replace(q=data.q.repeat(count, 1))
+
+
+def _review(
+    found: Sensitivity, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Warn of large residuals. In `batch_shape`, a negative size marks an axis of cotangents."""
+    u, w, error = found
+    # An overflow upstream is not our doing, and a gradient scaler must get to see it.
+    finite = gx.isfinite().all(1) & gy.isfinite().all(1)
+    doubtful = finite & ~(error <= KKT_TOLERANCE)
+    if doubtful.any():
+        chosen = doubtful.reshape([abs(size) for size in batch_shape])
+        chosen = chosen.any([axis for axis, size in enumerate(batch_shape) if size < 0])
+        message = (
+            f"The derivative of {name_samples(chosen, chosen.shape)} may be wrong: its linear "
+            f"system has a relative residual of {error[doubtful].max():.1e}. The solution may not "
+            "be unique or differentiable there; a small quadratic term in the objective may help."
+        )
+        warn(GradientWarning, message, chosen)
+    u, w = (torch.where(finite[:, None], part.nan_to_num(0, 0, 0), math.nan) for part in (u, w))
+    return u, w

@@ -1,0 +1,139 @@
+"""The derivatives of a solution and of its value, from the optimality conditions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_legacy_batchedtensor
+
+from optlayers.backends import tracing
+from optlayers.backends.engine import data_gradients
+from optlayers.backends.kkt import Site, primals, remember, solve_kkt
+from optlayers.backends.products import A_times, A_transposed_times, P_times, symmetric_P_times
+from optlayers.standard_form import ConeData, Pattern, Point
+
+
+class PlainSolution(torch.autograd.Function):
+    """`attach` for eager code in which no sample failed: this older form of Function is cheaper."""
+
+    @staticmethod
+    def forward(ctx: Any, call: tuple[Site, Point], *data: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.site, (x, y) = call
+        ctx.save_for_backward(*data, x, y)
+        return x, y
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *_backward(ctx, *cotangents, sparingly=False)
+
+
+def attach(
+    handle: int, batch_shape: Sequence[int], *data_and_point: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Make x and y, given after P, q, A and b, functions of that data under every transform."""
+    return _Solution.apply(Site(tracing.look_up(handle), batch_shape), *data_and_point)
+
+
+def envelope(handle: int, *data_and_point: Tensor) -> Tensor:
+    """Zeros with the derivative of the optimal value, which is that of the Lagrangian in the data.
+
+    It needs no linear system, so it is exact where x is not unique. Higher derivatives flow
+    through x and y.
+    """
+    return _Envelope.apply(Site(tracing.look_up(handle), ()), *data_and_point)
+
+
+def objectives(pattern: Pattern, data: ConeData, point: Point) -> tuple[Tensor, Tensor]:
+    """The primal objective x'Px/2 + q'x, and the dual one, -x'Px/2 - b'y."""
+    x, y = point
+    curvature = (x * P_times(pattern, data.P, x)).sum(1) / 2
+    return curvature + (data.q * x).sum(1), -curvature - (data.b * y).sum(1)
+
+
+class _Solution(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(site: Site, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        return tensors[4].clone(), tensors[5].clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+        remember(ctx, *inputs[:5], *output)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *_backward(ctx, *cotangents, sparingly=True), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
+        pattern, (dP, dq, dA, db) = ctx.site.pattern, tangents[1:5]
+        with primals(ctx) as (*data, x, y):
+            gx = -(symmetric_P_times(pattern, dP, x) + dq + A_transposed_times(pattern, dA, y))
+            gy = db - A_times(pattern, dA, x)
+            return solve_kkt(ctx.site, ConeData(*data), Point(x, y), gx, gy)
+
+
+class _Envelope(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(site: Site, *tensors: Tensor) -> Tensor:
+        return tensors[4].new_zeros(tensors[4].shape[0])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        remember(ctx, *inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        *data, x, y = ctx.saved_tensors
+        # These give ∂P = xx'/2 and ∂A = yx', and half of ∂q = x and ∂b = -y.
+        u, w = (cotangents[0][:, None] / -2 * part for part in (x, y))
+        pull = _engine_pull_back if _is_final(u, w) else _traced_pull_back
+        dP, dq, dA, db = pull(ctx, ConeData(*data), Point(x, y), u, w)
+        dq, db = (None if part is None else 2 * part for part in (dq, db))
+        return None, dP, dq, dA, db, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        pattern, change = ctx.site.pattern, ConeData(*tangents[1:5])
+        with primals(ctx) as (*_, x, y):
+            violation = A_times(pattern, change.A, x) - change.b
+            return objectives(pattern, change, Point(x, y))[0] + (y * violation).sum(1)
+
+
+def _backward(ctx: Any, gx: Tensor, gy: Tensor, *, sparingly: bool) -> tuple[Tensor | None, ...]:
+    site, saved = ctx.site, ctx.saved_tensors
+    if not _is_final(gx, gy) or gx.shape[0] == 0:
+        data, point = ConeData(*saved[:4]), Point(*saved[4:])
+        return _traced_pull_back(ctx, data, point, *solve_kkt(site, data, point, gx, gy))
+    P, q, A, b, x, y = map(Tensor.detach, saved)
+    data, point = ConeData(P, q, A, b), Point(x, y)
+    solve = site.backend.solve_kkt_sparingly if sparingly else site.backend.solve_kkt
+    u, w = solve(data, point, gx.detach(), gy.detach(), site.batch_shape)
+    return _engine_pull_back(ctx, data, point, u, w)
+
+
+def _is_final(gx: Tensor, gy: Tensor) -> bool:
+    """Whether this backward pass is plain arithmetic, which nothing will differentiate or map."""
+    return (
+        not torch.is_grad_enabled()
+        and tracing.is_plain()
+        and type(gx) is Tensor  # the compiler traces a backward pass with its own kinds of tensor
+        and not (is_legacy_batchedtensor(gx) or is_legacy_batchedtensor(gy))
+    )
+
+
+def _engine_pull_back(
+    ctx: Any, data: ConeData, point: Point, u: Tensor, w: Tensor
+) -> tuple[Tensor | None, ...]:
+    engine = ctx.site.backend.engine(u.is_cpu)
+    return engine.pull_back(data, point, u, w, ctx.needs_input_grad[1:5])
+
+
+def _traced_pull_back(
+    ctx: Any, data: ConeData, point: Point, u: Tensor, w: Tensor
+) -> tuple[Tensor | None, ...]:
+    return data_gradients(ctx.site.pattern, data, point, u, w, ctx.needs_input_grad[1:5])

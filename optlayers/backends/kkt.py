@@ -1,0 +1,157 @@
+"""The KKT solve S: (gx, gy) -> (u, w) as an operation that can be differentiated and transformed.
+
+With v = y + Ax - b and D the Jacobian of Π at v, S solves
+
+    Pu + A'w = gx,    w = Dz,  where z = Au + w - gy.
+
+S is symmetric. Its own derivative is S again, and the derivative of Dz in v.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from optlayers.backends import tracing
+from optlayers.backends.backend import Backend
+from optlayers.backends.engine import data_gradients
+from optlayers.backends.products import A_times, A_transposed_times, symmetric_P_times
+from optlayers.standard_form import ConeData, Pattern, Point
+
+HIGHEST_ORDER = 3  # the Jacobians of the curved cones have two exact derivatives
+
+
+class Site:
+    """The call that a derivative belongs to. Not a tuple, which the transforms would take apart."""
+
+    def __init__(self, backend: Backend, batch_shape: Sequence[int], order: int = 1) -> None:
+        self.backend, self.batch_shape, self.order = backend, batch_shape, order
+        self.pattern = backend.pattern
+
+    def deeper(self) -> "Site":
+        """The site of the next derivative."""
+        if self.order >= HIGHEST_ORDER and self.pattern.cones.curved_sizes:
+            raise NotImplementedError(
+                f"A solution has derivatives up to order {HIGHEST_ORDER} here; higher ones exist "
+                "only for linear and quadratic programs."
+            )
+        return Site(self.backend, self.batch_shape, self.order + 1)
+
+
+def solve_kkt(
+    site: Site, data: ConeData, point: Point, gx: Tensor, gy: Tensor
+) -> tuple[Tensor, Tensor]:
+    v = point.y + A_times(site.pattern, data.A, point.x) - data.b
+    return _Solve.apply(site, *data, *point, v, gx, gy)
+
+
+def remember(ctx: Any, site: Site, *tensors: Tensor) -> None:
+    ctx.site = site
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
+@contextmanager
+def primals(ctx: Any) -> Iterator[list[Tensor]]:
+    """The saved tensors, for a `jvp` rule that an outer `jvp` can differentiate.
+
+    Torch runs the rule with forward mode off, which would make such a second derivative zero.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
+
+
+class _Solve(torch.autograd.Function):
+    """S(P, A, v). The engine finds v from q, b, x and y, so they get no derivative of their own."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(site: Site, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        P, q, A, b, x, y, _, gx, gy = tensors
+        return _operator(P, q, A, b, x, y, gx, gy, site.backend.handle, site.batch_shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+        site, *system, _, gy = inputs
+        remember(ctx, site, *system, gy, *output)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        *system, v, gy, u, w = ctx.saved_tensors
+        pattern, data = ctx.site.pattern, ConeData(*system[:4])
+        _, wants_P, _, wants_A, *_, wants_v, _, _ = ctx.needs_input_grad
+        a, e = _Solve.apply(ctx.site.deeper(), *system, v, *cotangents)
+        wanted = (wants_P, False, wants_A, False)
+        dP, _, dA, _ = data_gradients(pattern, data, Point(u, w), a, e, wanted)
+        dv = None
+        if wants_v:
+            z = A_times(pattern, data.A, u) + w - gy
+            dv = _curvature(pattern, v, z, cotangents[1] - A_times(pattern, data.A, a) - e)
+        return None, dP, None, dA, None, None, None, dv, a, e
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
+        _, dP, _, dA, _, _, _, dv, dgx, dgy = tangents
+        with primals(ctx) as (*system, v, gy, u, w):
+            pattern, A = ctx.site.pattern, system[2]
+            bend = _curvature(pattern, v, A_times(pattern, A, u) + w - gy, dv)
+            first = dgx - symmetric_P_times(pattern, dP, u) - A_transposed_times(pattern, dA, w)
+            first = first - A_transposed_times(pattern, A, bend)
+            second = dgy - A_times(pattern, dA, u) - bend
+            du, dw = _Solve.apply(ctx.site.deeper(), *system, v, first, second)
+            return du, dw + bend
+
+
+def _curvature(pattern: Pattern, v: Tensor, z: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of D(v)z along a direction. Π is a gradient, so both modes give this."""
+    if not pattern.cones.curved_sizes:
+        return torch.zeros_like(direction)
+    _, pull = torch.func.vjp(lambda at: pattern.cones.jacobian(at)(z), v)
+    return pull(direction)[0]
+
+
+@torch.library.custom_op("optlayers::solve_kkt", mutates_args=())
+def _operator(
+    P: Tensor,
+    q: Tensor,
+    A: Tensor,
+    b: Tensor,
+    x: Tensor,
+    y: Tensor,
+    gx: Tensor,
+    gy: Tensor,
+    handle: int,
+    batch_shape: Sequence[int],
+) -> tuple[Tensor, Tensor]:
+    data, point = ConeData(*map(Tensor.detach, (P, q, A, b))), Point(x.detach(), y.detach())
+    backend: Backend = tracing.look_up(handle)
+    return backend.solve_kkt_sparingly(data, point, gx.detach(), gy.detach(), batch_shape)
+
+
+@_operator.register_fake
+def _shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
+    *_, gx, gy, _, _ = arguments
+    return gx.new_empty(gx.shape), gy.new_empty(gy.shape)
+
+
+def _mapped(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
+    """The mapped axis joins the batch."""
+    *tensors, handle, batch_shape = arguments
+    axes, count = in_dims[: len(tensors)], info.batch_size
+    stacks = [t[None] if a is None else t.movedim(a, 0) for t, a in zip(tensors, axes, strict=True)]
+    batch = stacks[-1].shape[1]
+    whole = [t.expand(count, batch, -1) for t in stacks]
+    shared = [t.shape[:2] == (1, 1) for t in stacks[:4]] + [False] * 4
+    flat = [
+        t[0] if one else w.flatten(0, 1) for t, w, one in zip(stacks, whole, shared, strict=True)
+    ]
+    only_cotangents = all(axis is None for axis in axes[:-2])
+    u, w = _operator(*flat, handle, [-count if only_cotangents else count, *batch_shape])
+    return (u.unflatten(0, (count, batch)), w.unflatten(0, (count, batch))), (0, 0)
+
+
+_operator.register_vmap(_mapped)

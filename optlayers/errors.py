@@ -1,0 +1,71 @@
+"""The errors and warnings of a layer, and how their messages name samples."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from optlayers.solution import Solution
+
+SAMPLES_NAMED = 8  # a message counts the rest
+WARNINGS_REMEMBERED = 256
+
+
+class SolveError(RuntimeError):
+    """Some samples of a call have no solution.
+
+    Attributes:
+        solution: What `solve` gives for the same call, without its graph.
+    """
+
+    # The default lets a DataLoader raise a worker's error again, from its message alone.
+    def __init__(self, message: str, solution: "Solution | None" = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class SampleWarning(RuntimeWarning):
+    def __init__(self, message: str, samples: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.samples = list(samples)
+
+
+class SolveWarning(SampleWarning):
+    """Some samples of a call have no solution, and the call went on without them.
+
+    Attributes:
+        samples: Their places in the flattened batch.
+    """
+
+
+class GradientWarning(SampleWarning):
+    """The derivative of some samples cannot be trusted.
+
+    Attributes:
+        samples: Their places in the flattened batch.
+    """
+
+
+_shown: dict = {}
+
+
+def warn(kind: type[SampleWarning], message: str, chosen: Tensor) -> None:
+    """Warn of the samples in a mask."""
+    # Python remembers every message that it has shown, and ours differ from call to call: over a
+    # long run that is a leak, so they go in a registry of our own.
+    if len(_shown) > WARNINGS_REMEMBERED:
+        _shown.clear()
+    warning = kind(message, chosen.flatten().nonzero().flatten().tolist())
+    warnings.warn_explicit(warning, kind, "optlayers", 0, "optlayers", _shown)
+
+
+def name_samples(chosen: Tensor, batch_shape: Sequence[int]) -> str:
+    """Words such as "samples 1, 4" for a mask with one entry a sample."""
+    if not batch_shape:
+        return "the sample"
+    places = chosen.reshape(tuple(batch_shape)).nonzero()
+    names = [str(tuple(at) if len(at) > 1 else at[0]) for at in places[:SAMPLES_NAMED].tolist()]
+    rest = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
+    return f"sample{'s' * (len(places) > 1)} {', '.join(names)}{rest}"

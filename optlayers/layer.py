@@ -1,0 +1,176 @@
+"""The layer: tensors in, tensors out."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import cvxpy as cp
+import torch
+from torch import Tensor
+
+from optlayers import limits, storage
+from optlayers.backends.backend import Backend
+from optlayers.backends.settings import Settings, resolve
+from optlayers.inputs import bind
+from optlayers.pipeline import Pipeline
+from optlayers.program import Program
+from optlayers.solution import Solution
+from optlayers.standard_form import Point
+
+
+class ConvexLayer(torch.nn.Module):
+    """A convex problem as a differentiable function from its parameters to its solution.
+
+    Args:
+        problem: A convex CVXPY problem. It is compiled once, here.
+        parameters: All of its parameters, in the order of the layer's inputs.
+        variables: Variables or dual variables, in the order of the layer's outputs.
+        backend: "auto", "pdhg", "unrolled" or "cvxpylayers", or settings such as `PDHG(...)`.
+        gp: Whether the problem is a geometric program.
+        on_failure: For a sample without a solution, "raise" a `SolveError`, or "mask" it with
+            zeros and a zero gradient, and warn.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+        *,
+        backend: str | Settings = "auto",
+        gp: bool = False,
+        on_failure: Literal["raise", "mask"] = "raise",
+    ) -> None:
+        super().__init__()
+        if on_failure not in ("raise", "mask"):
+            raise ValueError(f"on_failure must be 'raise' or 'mask', not {on_failure!r}.")
+        definition = storage.Definition(problem, _listed(parameters), _listed(variables), gp)
+        self._compile(definition, resolve(backend), on_failure)
+
+    def forward(
+        self, /, *inputs: Any, warm_start: Solution | bool | None = False, **named: Any
+    ) -> tuple[Tensor, ...]:
+        """Solve a batch, and return a tuple with one tensor for each of `variables`.
+
+        Args:
+            *inputs: A tensor, array or number for each parameter. Axes before the parameter's own
+                are batch axes, and broadcast.
+            warm_start: True starts from the last call's solution, and a `Solution` from that one.
+            **named: Inputs by their parameter's name.
+
+        Raises:
+            SolveError: If a sample has no solution, unless failures are masked.
+        """
+        pipeline = self._pipeline
+        batch = bind(pipeline.program.parameters, inputs, named)
+        return pipeline.variables(batch, pipeline.solve(batch, _start(warm_start), report=True))
+
+    def solve(
+        self, /, *inputs: Any, warm_start: Solution | bool | None = False, **named: Any
+    ) -> Solution:
+        """As a call, with the value and the evidence too. A failure shows only in the status."""
+        pipeline = self._pipeline
+        batch = bind(pipeline.program.parameters, inputs, named)
+        return pipeline.solution(batch, pipeline.solve(batch, _start(warm_start), report=False))
+
+    @property
+    def settings(self) -> Settings:
+        """The settings of the backend."""
+        return self._pipeline.backend.settings
+
+    @property
+    def on_failure(self) -> str:
+        """What a call does with a sample that has no solution: "raise" or "mask"."""
+        return "mask" if self._pipeline.masks else "raise"
+
+    @property
+    def _program(self) -> Program:
+        return self._pipeline.program
+
+    def _compile(
+        self,
+        definition: storage.Definition,
+        settings: Settings,
+        on_failure: str,
+        keep_iterate: bool = False,
+    ) -> None:
+        limits.check_problem(definition.problem)
+        # Tables that were made in inference mode, or on a default device, would not serve later.
+        with torch.inference_mode(False), torch.device("cpu"):
+            program = Program(*definition)
+            backend = Backend(program.pattern, settings, keep_iterate)
+        self._definition = definition
+        self._pipeline = Pipeline(program, backend, masks=on_failure == "mask")
+
+    def _with_backend(self, backend: str | Settings, keep_iterate: bool = False) -> "ConvexLayer":
+        """A layer on the same compiled problem.
+
+        With `keep_iterate`, an `UNCONVERGED` sample gives its iterate and a warning.
+        """
+        twin = ConvexLayer.__new__(ConvexLayer)
+        torch.nn.Module.__init__(twin)
+        solver = Backend(self._program.pattern, resolve(backend), keep_iterate)
+        twin._definition = self._definition
+        twin._pipeline = Pipeline(self._program, solver, self._pipeline.masks)
+        return twin
+
+    def extra_repr(self) -> str:
+        program, pattern = self._program, self._program.pattern
+        inputs = ", ".join(f"{slot.name}: {tuple(slot.shape)}" for slot in program.parameters)
+        outputs = ", ".join(str(tuple(slot.shape)) for slot in program.outputs)
+        cones = {
+            name: len(size) if isinstance(size, tuple) else size
+            for name, size in vars(pattern.cones).items()
+            if name in pattern.cones.__dataclass_fields__ and size
+        }
+        return (
+            f"[{inputs}] -> [{outputs}], n={pattern.n}, m={pattern.m}, cones={cones}, "
+            f"backend={self.settings}, on_failure={self.on_failure!r}"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The compiled problem never changes, so copies share it. Each has its own warm start."""
+        old = self._pipeline
+        memo[id(self._definition)] = self._definition
+        memo[id(old)] = Pipeline(old.program, old.backend, old.masks)
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(super().__getstate__(), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        definition, pipeline = state.pop("_definition"), state.pop("_pipeline")
+        options = {"on_failure": self.on_failure, "keep_iterate": pipeline.backend.keeps_iterate}
+        return {**state, "optlayers": storage.pack(definition, self.settings, **options)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        definition, settings, options = storage.unpack(state["optlayers"])
+        super().__setstate__({key: state[key] for key in state if key != "optlayers"})
+        self._compile(definition, settings, **options)
+
+    def get_extra_state(self) -> Tensor:
+        return storage.describe(self._program, self.settings)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        storage.check_description(state, self._program)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # The layer has nothing to learn, so the weights of a model that had none here will do.
+        state_dict = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _listed(leaves: Any) -> Any:
+    """A list of our own. A lone leaf, which would iterate over its entries, is left as it is."""
+    return leaves if isinstance(leaves, cp.Expression) else list(leaves)
+
+
+def _start(warm_start: Solution | bool | None) -> Point | bool:
+    if warm_start is None or isinstance(warm_start, bool):
+        return bool(warm_start)
+    if isinstance(warm_start, Solution):
+        return False if warm_start._point is None else warm_start._point
+    raise TypeError(
+        "warm_start must be True, False or a Solution from layer.solve, "
+        f"not {type(warm_start).__name__}."
+    )

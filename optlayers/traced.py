@@ -1,0 +1,99 @@
+"""The way of a batch under `torch.compile`, `torch.func` and forward mode.
+
+Everything that depends on values, errors included, happens inside one operator, which sees plain
+tensors. Outside it the cone data are formed once more, for the derivatives to flow through.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch.pyfunctorch import retrieve_all_functorch_interpreters
+
+from optlayers import masking
+from optlayers.backends import implicit, tracing
+from optlayers.inputs import Batch, bind
+from optlayers.pipeline import Pipeline, Solved, attached
+from optlayers.standard_form import Point
+
+# Dynamo cannot read a Function with a `jvp` rule, but the stage after it can.
+torch.compiler.allow_in_graph([implicit.attach, implicit.envelope, masking.void])
+
+
+def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+    if pipeline.backend.unrolls:
+        return _unroll(pipeline, batch, warm_start, report)
+    start = list(warm_start) if isinstance(warm_start, Point) else []
+    tensors = [tensor.detach() for tensor in batch.tensors]
+    found = _search(pipeline.handle, tensors, start, warm_start is True, report, batch.dtype)
+    x, y, evidence = (part.reshape(batch.size, part.shape[-1]) for part in found)
+    values = batch.flatten(pipeline.program.parameters)
+    solved = Solved(values, pipeline.cone_data(batch, values), Point(x, y), evidence, None)
+    if pipeline.masks or not report:
+        solved = pipeline.without_failures(batch, solved, pipeline.backend.failed(evidence))
+    return attached(pipeline.backend.handle, batch, solved)
+
+
+@torch.compiler.disable(
+    reason="Unrolled steps decide in Python when to stop, so they are not one graph. Allow graph "
+    'breaks, or use backend="auto" or "pdhg".'
+)
+def _unroll(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+    if any(level.key().name == "Vmap" for level in retrieve_all_functorch_interpreters()):
+        raise NotImplementedError(
+            "The unrolled backend cannot run under vmap, jacfwd or hessian. Give the inputs a "
+            'batch axis instead, or use backend="auto" or "pdhg".'
+        )
+    return pipeline.solve_eagerly(batch, warm_start, report)
+
+
+@torch.library.custom_op("optlayers::search", mutates_args=())
+def _search(
+    handle: int,
+    tensors: list[Tensor],
+    start: list[Tensor],
+    from_previous: bool,
+    report: bool,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """x, y and the evidence, each with the batch's axes."""
+    pipeline: Pipeline = tracing.look_up(handle)
+    batch = bind(pipeline.program.parameters, tensors, {})._replace(dtype=dtype)
+    point = pipeline.start(batch, Point(*start) if start else from_previous)
+    _, _, (x, y), evidence, _ = pipeline.search(batch, point, report)
+    # Copies, since compiled code may write over them while the warm start still refers to them.
+    x, y, evidence = (
+        batch.unflatten(part).clone(memory_format=torch.contiguous_format)
+        for part in (x, y, evidence)
+    )
+    return x, y, evidence
+
+
+@_search.register_fake
+def _shapes(handle: int, tensors: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    program = tracing.look_up(handle).program
+    batch = bind(program.parameters, tensors, {})
+    return tuple(
+        torch.empty(*batch.shape, width, dtype=torch.float64, device=batch.device)
+        for width in (program.pattern.n, program.pattern.m, 5)
+    )
+
+
+def _mapped(info: Any, in_dims: tuple, handle: int, *arguments: Any) -> tuple:
+    """The mapped axis becomes the first batch axis."""
+    tensors, start, *options = arguments
+    slots = tracing.look_up(handle).program.parameters
+    cores = [len(slot.shape) for slot in slots] + [1] * len(start)
+    triples = list(zip(tensors + start, in_dims[1] + in_dims[2], cores, strict=True))
+    ranks = [tensor.dim() - core - (axis is not None) for tensor, axis, core in triples]
+    rank = max(ranks[: len(slots)])
+    moved = [
+        tensor if axis is None else tensor.movedim(axis, 0)[:, *[None] * (rank - own)]
+        for (tensor, axis, _), own in zip(triples, ranks, strict=True)
+    ]
+    if all(axis is None for axis in in_dims[1]):  # only the start is mapped
+        moved[0] = moved[0].expand(info.batch_size, *[1] * (rank - ranks[0]), *moved[0].shape)
+    return _search(handle, moved[: len(slots)], moved[len(slots) :], *options), (0, 0, 0)
+
+
+_search.register_vmap(_mapped)
