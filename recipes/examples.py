@@ -1,0 +1,121 @@
+"""The data of a recipe: three separate sets of examples, from a user's files or simulated."""
+
+import hashlib
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, StackDataset
+
+from optlayers.recipes.errors import InputError, check_positive
+from optlayers.recipes.files import Layout, read_samples
+
+Batch = dict[str, Tensor]  # each field, of shape (samples, width)
+Arrays = dict[str, np.ndarray]
+
+HELD_OUT = 0.15  # the share for validation, and again for the test, when they have no file
+EVALUATION_BATCH = 512
+
+
+def count(batch: Batch) -> int:
+    return len(next(iter(batch.values())))
+
+
+def take(batch: Batch, rows: Any) -> Batch:
+    return {name: values[rows] for name, values in batch.items()}
+
+
+class Examples(LightningDataModule):
+    """A subclass calls `load`, and describes the problem to its model in `instance`."""
+
+    positive: ClassVar[tuple[str, ...]] = ()  # the fields whose entries must be above zero
+
+    def __init__(
+        self,
+        train: Path | None = None,
+        validation: Path | None = None,
+        test: Path | None = None,
+        batch_size: int = 64,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            train: A file of examples, CSV or NumPy, in place of the simulated ones.
+            validation: A file of examples to tune on. By default 15% are held out.
+            test: A file of examples to report on. By default another 15% are held out.
+            batch_size: The samples in a step, over all processes together.
+            seed: Decides the simulation, the split and the order of the batches.
+        """
+        super().__init__()
+        check_positive("data", batch_size=batch_size)
+        if train is None and (validation or test):
+            raise InputError("--data.validation and --data.test need --data.train too")
+        self.files = {"train": train, "validation": validation, "test": test}
+        self.batch_size, self.seed = batch_size, seed
+        self.random = np.random.default_rng(seed)
+        self.sets: dict[str, Batch] = {}
+        self.instance: dict[str, Any] = {}  # plain lists and numbers, kept in the checkpoint
+
+    def simulate(self) -> Arrays:
+        """The examples to use when the user gives no file."""
+        raise NotImplementedError
+
+    def read(self, path: Path, layout: Layout) -> tuple[Arrays, Layout]:
+        return read_samples(path, layout, self.positive)
+
+    def load(self, layout: Layout) -> None:
+        """Fill the three sets with the fields of `layout`. The first file fixes their columns."""
+        arrays = {}
+        for part, path in self.files.items():
+            if path is not None:
+                arrays[part], layout = self.read(path, layout)
+        if not arrays:
+            arrays["train"] = self.simulate()
+        self.instance["layout"] = {
+            name: columns or arrays["train"][name].shape[1] for name, columns in layout.items()
+        }
+        for part, fields in arrays.items():
+            self.sets[part] = {name: torch.tensor(values) for name, values in fields.items()}
+        self._hold_out([part for part in self.files if part not in arrays])
+        content = b"".join(v.numpy().tobytes() for s in self.sets.values() for v in s.values())
+        self.digest = hashlib.sha256(content).hexdigest()
+
+    def _hold_out(self, parts: list[str]) -> None:
+        everything = self.sets["train"]
+        size = max(1, round(HELD_OUT * count(everything)))
+        if count(everything) <= size * len(parts):
+            raise InputError(f"{count(everything)} samples are too few to hold some out for a test")
+        order = torch.from_numpy(self.random.permutation(count(everything)))
+        for k, part in enumerate(parts):
+            self.sets[part] = take(everything, order[k * size : (k + 1) * size])
+        self.sets["train"] = take(everything, order[len(parts) * size :])
+
+    def check_shares(self, processes: int) -> None:
+        """Averaging the processes' gradients is right only if they share each batch equally."""
+        if self.batch_size % processes:
+            raise InputError(f"--data.batch_size must be a multiple of the {processes} processes")
+        if min(count(self.sets[part]) for part in ("train", "validation")) < processes:
+            raise InputError(f"there are too few samples to share among {processes} processes")
+
+    def train_dataloader(self) -> DataLoader:
+        # The order depends on the seed and the epoch alone, so a resumed run sees the same
+        # batches, and so does a run with any other number of processes.
+        rank, processes = self._rank()
+        examples: StackDataset = StackDataset(**self.sets["train"])
+        sampler: DistributedSampler = DistributedSampler(
+            examples, processes, rank, seed=self.seed, drop_last=True
+        )
+        share = min(self.batch_size, len(examples)) // processes
+        return DataLoader(examples, share, sampler=sampler, drop_last=True)
+
+    def val_dataloader(self) -> DataLoader:
+        # Lightning's own sampler would repeat samples to even the shares, and bias the score.
+        rank, processes = self._rank()
+        share = take(self.sets["validation"], slice(rank, None, processes))
+        return DataLoader(StackDataset(**share), EVALUATION_BATCH)
+
+    def _rank(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -1,0 +1,85 @@
+"""The weighted sum rate of interfering links, and the powers that maximize it.
+
+Link l has the rate log(1 + pₗ/(Fp + v)ₗ), where F holds the cross gains and v the noise, both over
+the link's own gain. For each budget aₖ'p ≤ 1, let Bₖ = F + v aₖ' and B̃ₖ = (I + Bₖ)⁻¹Bₖ. If every B̃ₖ
+is nonnegative, the rates r ≥ 0 can be had exactly when each B̃ₖ diag(eʳ) has spectral radius at most
+one: that is, when Σⱼ exp(log B̃ₖᵢⱼ + rⱼ + sₖⱼ - sₖᵢ) ≤ 1 for some sₖ and all i.
+"""
+
+import warnings
+
+import cvxpy as cp
+import torch
+from torch import Tensor, nn
+
+from optlayers import ConvexLayer
+
+# Stands in for an entry of B̃ that is not positive, whose logarithm the layer cannot take.
+SMALLEST_COUPLING = 1e-6
+
+
+class PowerControl(nn.Module):
+    """From gains (batch, receiver, transmitter) and weights (batch, links) to the best powers."""
+
+    noise: Tensor
+    budgets: Tensor
+
+    def __init__(
+        self, noise: list[float], budgets: list[list[float]], backend: str = "auto"
+    ) -> None:
+        """Each row a of `budgets` is the constraint a'p ≤ 1."""
+        super().__init__()
+        for name, values in (("noise", noise), ("budgets", budgets)):
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float64), persistent=False)
+        links = len(noise)
+        r, w = cp.Variable(links), cp.Parameter(links)
+        logs = [cp.Parameter((links, links)) for _ in budgets]
+        constraints = [r >= 0]
+        for log_coupling in logs:
+            s = cp.Variable(links)
+            exponent = log_coupling + (r + s)[None, :] - s[:, None]
+            constraints += [s[0] == 0, cp.sum(cp.exp(exponent), axis=1) <= 1]
+        problem = cp.Problem(cp.Maximize(w @ r), constraints)
+        self.layer = ConvexLayer(problem, parameters=[w, *logs], variables=[r], backend=backend)
+
+    def forward(self, gains: Tensor, weights: Tensor) -> Tensor:
+        coupling = self.coupling(gains)
+        if (coupling < 0).any():
+            warnings.warn(
+                "the convex form is not exact for some predicted channels, whose interference is "
+                "too strong: their powers keep the budget, but may not be the best",
+                stacklevel=2,
+            )
+        (rates,) = self.layer(weights, *coupling.clamp(min=SMALLEST_COUPLING).log().unbind(1))
+        # The powers that give these rates solve p = diag(eʳ - 1)(Fp + v).
+        F, v = self.normalize(gains)
+        ratio = rates.expm1()
+        powers = torch.linalg.solve(_identity(F) - ratio[..., None] * F, ratio * v)
+        return self.fill_budget(powers.clamp(min=0))
+
+    def fill_budget(self, powers: Tensor) -> Tensor:
+        """Scale the powers until the tightest budget is just spent."""
+        return powers / (powers @ self.budgets.T).amax(-1, keepdim=True)
+
+    def rates(self, gains: Tensor, powers: Tensor) -> Tensor:
+        F, v = self.normalize(gains)
+        return torch.log1p(powers / ((F @ powers[..., None])[..., 0] + v))
+
+    def is_exact(self, gains: Tensor) -> Tensor:
+        """Whether the convex form is exact, for each sample."""
+        return (self.coupling(gains) >= 0).flatten(1).all(1)
+
+    def coupling(self, gains: Tensor) -> Tensor:
+        """B̃, of shape (batch, budgets, links, links)."""
+        F, v = self.normalize(gains)
+        B = F[:, None] + v[:, None, :, None] * self.budgets[:, None, :]
+        return torch.linalg.solve(_identity(B) + B, B)
+
+    def normalize(self, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """F and v."""
+        direct = gains.diagonal(dim1=-2, dim2=-1)
+        return gains / direct[..., None] - _identity(gains), self.noise / direct
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

@@ -1,0 +1,169 @@
+"""What the models of all recipes share: the training step, the choice of weights, the scoring."""
+
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from matplotlib.figure import SubFigure
+from torch import Tensor
+
+from optlayers import SolveError
+from optlayers.recipes.errors import check_positive
+from optlayers.recipes.examples import EVALUATION_BATCH, Batch, Examples, count, take
+from optlayers.recipes.files import read_samples, write_decisions
+
+Policy = Callable[[Batch], Tensor]  # from samples to their decisions
+Backend = Literal["auto", "pdhg", "unrolled", "cvxpylayers"]
+
+
+class Recipe(LightningModule):
+    """A model that ends in a decision. A subclass writes the methods of the first group below."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    score_name: ClassVar[str]
+    inputs: ClassVar[tuple[str, ...]]  # the fields that are known when the decision is made
+    positive: ClassVar[tuple[str, ...]] = ()  # those of them that must be above zero
+
+    def __init__(
+        self,
+        instance: dict[str, Any],
+        backend: Backend = "auto",
+        learning_rate: float = 0.01,
+        decay: bool = True,
+    ) -> None:
+        """
+        Args:
+            instance: The sizes and constants of the problem, from the data.
+            backend: How the layer solves and differentiates.
+            learning_rate: Adam's first step size.
+            decay: Whether the step size falls to zero along a cosine.
+        """
+        super().__init__()
+        check_positive("model", learning_rate=learning_rate)
+        self.save_hyperparameters(logger=False)
+        self.layout, self.backend = instance["layout"], backend
+        self.learning_rate, self.decay = learning_rate, decay
+        self.seed = 0
+        self.history: list[tuple[int, float]] = []  # the step, and its validation score
+        self.best_weights: dict[str, Tensor] = {}
+
+    # What a recipe defines.
+
+    def prepare(self, data: Examples) -> None:
+        """Set the first weights from the data, and add to its sets whatever `score` needs."""
+
+    def forward(self, batch: Batch) -> Tensor:
+        """The decisions, from the fields in `inputs`."""
+        raise NotImplementedError
+
+    def score(self, decisions: Tensor, batch: Batch) -> Tensor:
+        """One number a sample. Lower is better."""
+        raise NotImplementedError
+
+    def loss(self, batch: Batch) -> Tensor:
+        """One differentiable number a sample."""
+        return self.score(self(batch), batch)
+
+    def baselines(self, data: Examples) -> dict[str, Policy]:
+        """The rivals, fitted on the training set and tuned on the validation set."""
+        return {}
+
+    def decision_names(self) -> list[str]:
+        """The header of a table of decisions."""
+        raise NotImplementedError
+
+    def facts(self, test: Batch) -> dict[str, float]:
+        """Figures about the test set that put the scores in scale."""
+        return {}
+
+    def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
+        """The recipe's own part of the report, from each policy's decisions on the test set."""
+
+    # Scoring and prediction.
+
+    @torch.no_grad()
+    def decide(self, policy: Policy, samples: Batch) -> Tensor:
+        """A policy's decisions for a whole set, a part at a time."""
+        starts = range(0, count(samples), EVALUATION_BATCH)
+        parts = (take(samples, slice(k, k + EVALUATION_BATCH)) for k in starts)
+        return torch.cat([policy(part) for part in parts])
+
+    def evaluate(self, policy: Policy, samples: Batch) -> float:
+        return float(self.score(self.decide(policy, samples), samples).mean())
+
+    def tune(self, candidates: Iterable[Any], policy: Callable, validation: Batch) -> Any:
+        """The candidate for which `policy(candidate, batch)` has the best validation score."""
+
+        def score(candidate: Any) -> float:
+            try:
+                return self.evaluate(lambda batch: policy(candidate, batch), validation)
+            except SolveError:  # A fit may be too ill-conditioned to decide with.
+                return math.inf
+
+        return min(candidates, key=score)
+
+    @classmethod
+    def restore(cls, checkpoint: dict[str, Any]) -> Self:
+        """The model of a checkpoint, with the weights that did best on the validation set."""
+        model = cls(**checkpoint["hyper_parameters"]).double()
+        model.load_state_dict(checkpoint["best_weights"])
+        return model.eval()
+
+    def predict_file(self, source: Path, target: Path) -> int:
+        """Write the decisions for the samples in a file, and return how many there are."""
+        layout = {name: self.layout[name] for name in self.inputs}
+        arrays, _ = read_samples(source, layout, self.positive)
+        decisions = self.decide(self, {name: torch.tensor(v) for name, v in arrays.items()})
+        write_decisions(target, decisions.numpy(), self.decision_names())
+        return len(decisions)
+
+    # Training.
+
+    def begin(self, data: Examples) -> None:
+        """Prepare for training. The first weights compete with all later ones."""
+        self.double().eval()
+        self.seed = data.seed
+        self.prepare(data)
+        self.record(0, self.evaluate(self, data.sets["validation"]))
+
+    def record(self, step: int, score: float) -> None:
+        if not self.history or score < min(earlier for _, earlier in self.history):
+            self.best_weights = {k: v.detach().cpu().clone() for k, v in self.state_dict().items()}
+        self.history.append((step, score))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        # Seeded by the step, a loss that draws noise draws the same after a resume.
+        entropy = np.random.SeedSequence([self.seed, self.global_step, self.global_rank])
+        torch.manual_seed(int(entropy.generate_state(1)[0]))
+        loss = self.loss(batch).mean()
+        self.log(
+            "loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=count(batch)
+        )
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        score = self.score(self(batch), batch).mean()
+        self.log("validation", score, prog_bar=True, sync_dist=True, batch_size=count(batch))
+
+    def on_validation_end(self) -> None:
+        if not self.trainer.sanity_checking:
+            self.record(self.global_step, float(self.trainer.callback_metrics["validation"]))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        steps = self.trainer.estimated_stepping_batches
+        if not (self.decay and 0 < steps < math.inf):
+            return optimizer
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, int(steps))
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(history=self.history, best_weights=self.best_weights)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history, self.best_weights = checkpoint["history"], checkpoint["best_weights"]

@@ -1,0 +1,165 @@
+"""Learn the matrix P with which x = argmin ‖Px - b‖²/2 over x ≥ 0 best recovers a signal from b."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+import torch
+from matplotlib.figure import SubFigure
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+
+from optlayers import ConvexLayer
+from optlayers.recipes.errors import InputError, check_positive
+from optlayers.recipes.examples import Arrays, Batch, Examples, count
+from optlayers.recipes.files import Layout, read_arrays, read_samples
+from optlayers.recipes.recipe import Policy, Recipe
+from optlayers.recipes.report import GREY
+from optlayers.recipes.results import color
+
+RIDGES = np.logspace(-4, 1, 11)  # relative to the mean square of a signal's entries
+PAPER_SIGNAL, PAPER_MEASUREMENTS = (0.5, 0.3, 1.2, 0.8), 6
+
+
+class Data(Examples):
+    def __init__(
+        self,
+        source: Literal["digits", "paper"] = "digits",
+        blur: float = 0.8,
+        noise: float = 0.05,
+        matrix: Path | None = None,
+        **common: Any,
+    ) -> None:
+        """
+        Args:
+            source: Without a file: scikit-learn's digits, or the paper's one signal.
+            blur: The width in pixels of the Gaussian blur of the digits.
+            noise: The standard deviation of the noise on a simulated measurement.
+            matrix: The true matrix of your own data, if known: .npy, or `matrix` in .npz.
+        """
+        super().__init__(**common)
+        check_positive("data", blur=blur)
+        check_positive("data", or_zero=True, noise=noise)
+        self.source, self.blur, self.noise = source, blur, noise
+        self.matrix: np.ndarray | None = None
+        self.load({"measurements": 0, "signals": 0})
+        if matrix is not None:
+            self.matrix = read_arrays(matrix, ["matrix"]).get("matrix", np.empty(0))
+            shape = tuple(self.instance["layout"].values())
+            if self.matrix.shape != shape or not np.isfinite(self.matrix).all():
+                raise InputError(f"{matrix} must hold a finite 'matrix' of shape {shape}")
+
+    def read(self, path: Path, layout: Layout) -> tuple[Arrays, Layout]:
+        arrays, layout = read_samples(path, layout)
+        for i in np.flatnonzero(~arrays["signals"].any(axis=1)):
+            raise InputError(f"{path}: signal number {i + 1} is zero, so it has no relative error")
+        return arrays, layout
+
+    def simulate(self) -> Arrays:
+        if self.source == "paper":
+            # The paper trains and tests on one signal, so each of the three sets gets a copy.
+            signals = np.tile(PAPER_SIGNAL, (3, 1))
+            self.matrix = self.random.uniform(size=(PAPER_MEASUREMENTS, len(PAPER_SIGNAL)))
+        else:
+            signals = load_digits().data / 16
+            pixels = np.arange(8)
+            line = np.exp(-((pixels[:, None] - pixels) ** 2) / (2 * self.blur**2))
+            line /= line.sum(axis=1, keepdims=True)
+            self.matrix = np.kron(line, line)
+        clean = signals @ self.matrix.T
+        return {"measurements": self.random.normal(clean, self.noise), "signals": signals}
+
+
+class Model(Recipe):
+    name = "signal-recovery"
+    title = "Signal recovery: a sensing matrix learned through nonnegative least squares"
+    score_name = "relative error"
+    inputs = ("measurements",)
+    unit: Tensor
+
+    def __init__(
+        self, start: Literal["two_stage", "identity"] = "two_stage", **common: Any
+    ) -> None:
+        """
+        Args:
+            start: The matrix that training starts from.
+        """
+        super().__init__(**common)
+        m, n = self.layout["measurements"], self.layout["signals"]
+        P, b, x = cp.Parameter((m, n)), cp.Parameter(m), cp.Variable(n)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(P @ x - b) / 2), [x >= 0])
+        self.layer = ConvexLayer(problem, parameters=[P, b], variables=[x], backend=self.backend)
+        self.start = start
+        # The matrix is unit * weight, so that one learning rate suits data in any units.
+        self.weight = nn.Parameter(torch.eye(m, n))
+        self.register_buffer("unit", torch.ones(()))
+
+    def prepare(self, data: Data) -> None:
+        self.ridge_fit = self.fit_matrix(data)
+        if self.start == "two_stage":
+            self.unit = self.ridge_fit.abs().max()
+            self.weight.data = self.ridge_fit / self.unit
+
+    def recover(self, matrix: Tensor, batch: Batch) -> Tensor:
+        (signals,) = self.layer(matrix, batch["measurements"])
+        return signals
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.recover(self.unit * self.weight, batch)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return self.score(self(batch), batch).square() / 2
+
+    def score(self, decisions: Tensor, batch: Batch) -> Tensor:
+        return (decisions - batch["signals"]).norm(dim=1) / batch["signals"].norm(dim=1)
+
+    def fit_matrix(self, data: Data) -> Tensor:
+        """Ridge regression of b on x, towards zero or the identity: whichever decides best."""
+        X, B = data.sets["train"]["signals"], data.sets["train"]["measurements"]
+        eye = torch.eye(X.shape[1], dtype=X.dtype)
+        identity = B.std() / X.std() * torch.eye(X.shape[1], B.shape[1], dtype=X.dtype)
+        fits = (
+            torch.linalg.solve(X.T @ X + ridge * eye, X.T @ B + ridge * target).T.contiguous()
+            for ridge in RIDGES * float(X.square().sum(0).mean())
+            for target in (identity, 0)
+        )
+        return self.tune(fits, self.recover, data.sets["validation"])
+
+    def baselines(self, data: Data) -> dict[str, Policy]:
+        matrices = {"two_stage": self.ridge_fit}
+        if data.matrix is not None:
+            matrices["true_matrix"] = torch.tensor(data.matrix)
+        return {name: partial(self.recover, matrix) for name, matrix in matrices.items()}
+
+    def decision_names(self) -> list[str]:
+        return [f"signal_{j}" for j in range(self.layout["signals"])]
+
+    def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
+        side = math.isqrt(self.layout["signals"])
+        if side < 4 or any(size != side**2 for size in self.layout.values()):
+            axes = canvas.subplots()
+            axes.bar(
+                range(self.layout["signals"]),
+                test["signals"][0],
+                color=GREY,
+                alpha=0.3,
+                label="true",
+            )
+            for name, mark in (("two_stage", "s"), ("learned", "o")):
+                axes.plot(decisions[name][0], mark, color=color(name), label=name.replace("_", " "))
+            axes.set(title="The first test signal", xlabel="entry")
+            axes.locator_params(axis="x", integer=True)
+            axes.legend()
+            return
+        rows = {"true": test["signals"], "measured": test["measurements"]}
+        rows |= {name.replace("_", " "): decisions[name] for name in ("two_stage", "learned")}
+        grid = canvas.subplots(len(rows), min(12, count(test)), squeeze=False)
+        for line, (name, images) in zip(grid, rows.items(), strict=True):
+            white = float(rows["measured" if name == "measured" else "true"].max())
+            for axes, image in zip(line, images, strict=False):
+                axes.imshow(image.reshape(side, side), cmap="gray", vmin=0, vmax=white)
+                axes.set(xticks=[], yticks=[])
+            line[0].set_ylabel(name, rotation=0, ha="right", va="center")
