@@ -44,7 +44,8 @@ class Data(Examples):
         noise: float = 0.1,
         **common: Any,
     ) -> None:
-        """
+        """The foods, and each day's features and prices.
+
         Args:
             foods: A table of foods in place of Stigler's.
             requirements: A table of requirements in place of Stigler's.
@@ -93,7 +94,8 @@ class Model(Recipe):
         perturbations: int = 4,
         **common: Any,
     ) -> None:
-        """
+        """A linear model of the prices, before the diet's linear program.
+
         Args:
             method: How a gradient gets through the linear program.
             log_prices: Whether the logarithm of a price, not the price, is linear in the features.

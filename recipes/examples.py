@@ -41,7 +41,8 @@ class Examples(LightningDataModule):
         batch_size: int = 64,
         seed: int = 0,
     ) -> None:
-        """
+        """The options of every recipe's data.
+
         Args:
             train: A file of examples, CSV or NumPy, in place of the simulated ones.
             validation: A file of examples to tune on. By default 15% are held out.

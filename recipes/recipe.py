@@ -36,7 +36,8 @@ class Recipe(LightningModule):
         learning_rate: float = 0.01,
         decay: bool = True,
     ) -> None:
-        """
+        """The options of every recipe's model.
+
         Args:
             instance: The sizes and constants of the problem, from the data.
             backend: How the layer solves and differentiates.
@@ -76,6 +77,9 @@ class Recipe(LightningModule):
     def decision_names(self) -> list[str]:
         """The header of a table of decisions."""
         raise NotImplementedError
+
+    def check(self, samples: Batch) -> None:
+        """Warn of new samples whose decisions cannot be trusted."""
 
     def facts(self, test: Batch) -> dict[str, float]:
         """Figures about the test set that put the scores in scale."""
@@ -118,7 +122,9 @@ class Recipe(LightningModule):
         """Write the decisions for the samples in a file, and return how many there are."""
         layout = {name: self.layout[name] for name in self.inputs}
         arrays, _ = read_samples(source, layout, self.positive)
-        decisions = self.decide(self, {name: torch.tensor(v) for name, v in arrays.items()})
+        samples = {name: torch.tensor(values) for name, values in arrays.items()}
+        self.check(samples)
+        decisions = self.decide(self, samples)
         write_decisions(target, decisions.numpy(), self.decision_names())
         return len(decisions)
 

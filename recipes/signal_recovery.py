@@ -33,7 +33,8 @@ class Data(Examples):
         matrix: Path | None = None,
         **common: Any,
     ) -> None:
-        """
+        """Signals and their measurements.
+
         Args:
             source: Without a file: scikit-learn's digits, or the paper's one signal.
             blur: The width in pixels of the Gaussian blur of the digits.
@@ -83,7 +84,8 @@ class Model(Recipe):
     def __init__(
         self, start: Literal["two_stage", "identity"] = "two_stage", **common: Any
     ) -> None:
-        """
+        """A sensing matrix in a least-squares layer.
+
         Args:
             start: The matrix that training starts from.
         """

@@ -1,5 +1,6 @@
 """Correct noisy, biased channel estimates, so that the powers chosen for them lose least rate."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,8 @@ class Data(Examples):
         weights: list[float] | None = None,
         **common: Any,
     ) -> None:
-        """
+        """The network, and its channels with their estimates.
+
         Args:
             noise: The noise power, at every receiver or at each.
             budget: The limit on the total power, or one limit for each row of power_costs.
@@ -100,6 +102,7 @@ class Model(Recipe):
     limits: Tensor
 
     def __init__(self, **common: Any) -> None:
+        """A correction of each estimate, before the power control."""
         super().__init__(**common)
         instance = common["instance"]
         self.control = PowerControl(instance["noise"], instance["budgets"], self.backend)
@@ -137,8 +140,22 @@ class Model(Recipe):
     def deviations(self, batch: Batch) -> Tensor:
         return batch["estimates"].log() - self.center
 
+    def log_gains(self, batch: Batch) -> Tensor:
+        return self.center + self.shift + self.scale * self.deviations(batch)
+
     def forward(self, batch: Batch) -> Tensor:
-        return self.allocate(self.center + self.shift + self.scale * self.deviations(batch), batch)
+        return self.allocate(self.log_gains(batch), batch)
+
+    def check(self, samples: Batch) -> None:
+        # Before the clamp in `allocate`, which would make any channel look familiar.
+        exact = self.control.is_exact(self.square(self.log_gains(samples).exp()))
+        if not exact.all():
+            warnings.warn(
+                f"the convex form is not exact for {int((~exact).sum())} of the {len(exact)} "
+                f"channels, first for number {int(exact.int().argmin()) + 1}: their powers keep "
+                "the budget, but may be far from the best",
+                stacklevel=2,
+            )
 
     def sum_rate(self, powers: Tensor, batch: Batch) -> Tensor:
         return vecdot(batch["weights"], self.control.rates(self.square(batch["gains"]), powers))

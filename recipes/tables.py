@@ -8,6 +8,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -206,27 +207,26 @@ def _code_page(raw: bytes) -> str | None:
     return match.encoding if match else None
 
 
-def _rows(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
-    lines = io.StringIO(text, newline=None)
+def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    return enumerate(([_tidy(cell) for cell in cells] for cells in reader), start=1)
+    return ([_tidy(cell) for cell in cells] for cells in reader)
 
 
 def _head(text: str, delimiter: str) -> Iterator[Row]:
-    try:
-        yield from islice(_rows(text, delimiter, strict=False), HEADER_WITHIN)
-    except csv.Error:  # With the wrong delimiter, a long row is one cell beyond the size limit.
-        return
+    rows = _rows(io.StringIO(text, newline=None), delimiter)
+    with suppress(csv.Error):  # With the wrong delimiter, a long row is too large a cell.
+        yield from enumerate(islice(rows, HEADER_WITHIN), start=1)
 
 
 def _body(path: Path, text: str, delimiter: str, start: int, width: int) -> Iterator[Row]:
-    number = 0
+    """The rows that are not empty, after the first `start`."""
+    lines = io.StringIO(re.sub(r'" +(?=[,;\t|\r\n])', '"', text), newline=None)
+    number = len(list(islice(_rows(lines, delimiter), start)))
     try:
         # Strict, since a quotation mark left open would otherwise swallow the rows after it.
-        for number, cells in _rows(
-            re.sub(r'" +(?=[,;\t|\r\n])', '"', text), delimiter, strict=True
-        ):
-            if number <= start or not any(cells) or cells == ["```"]:
+        for cells in _rows(lines, delimiter, strict=True):
+            number += 1
+            if not any(cells) or cells == ["```"]:
                 continue
             if len(cells) < width or any(cells[width:]):
                 raise InputError(

@@ -116,8 +116,9 @@ def _fit(cli: RecipeCLI, checkpoint: Path | None) -> None:
 
 
 def _quieten_lightning() -> None:
-    """Leave out its banners, and advice on data loaders that does not fit data held in memory."""
+    """Leave out its banners, its own deprecations, and advice that does not fit data in memory."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     disable_possible_user_warnings()
     warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
+    warnings.filterwarnings("ignore", message=r"(?s).*(Jsonargparse|instantiate_classes)")
