@@ -1,1 +1,5 @@
-"""A CVXPY problem as sparse maps to and from cone data."""
+"""A CVXPY problem becomes sparse maps to and from cone data."""
+
+from optlayers.program.program import Program
+
+__all__ = ["Program"]
