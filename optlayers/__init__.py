@@ -1,6 +1,7 @@
 """Convex optimization problems as PyTorch layers."""
 
 from optlayers.backends.settings import ADMM, PDG, PDHG, CVXPYLayers
+from optlayers.declarative import DeclarativeLayer
 from optlayers.errors import GradientWarning, SolveError, SolveWarning
 from optlayers.solution import Solution, Status
 
@@ -9,6 +10,7 @@ __all__ = [
     "PDG",
     "PDHG",
     "CVXPYLayers",
+    "DeclarativeLayer",
     "GradientWarning",
     "Solution",
     "SolveError",

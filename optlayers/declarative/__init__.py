@@ -1,0 +1,5 @@
+"""Smooth problems, written as torch functions, as layers."""
+
+from optlayers.declarative.layer import DeclarativeLayer
+
+__all__ = ["DeclarativeLayer"]
