@@ -3,6 +3,7 @@
 from optlayers.backends.settings import ADMM, PDG, PDHG, CVXPYLayers
 from optlayers.declarative import DeclarativeLayer
 from optlayers.errors import GradientWarning, SolveError, SolveWarning
+from optlayers.layer import ConvexLayer
 from optlayers.solution import Solution, Status
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "PDG",
     "PDHG",
     "CVXPYLayers",
+    "ConvexLayer",
     "DeclarativeLayer",
     "GradientWarning",
     "Solution",

@@ -2,23 +2,37 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from optlayers.backends import memory
+from optlayers.program.parameters import Parameter
 
-class Slot(Protocol):
-    """What is known of a parameter."""
+PYTHON_DATA = (int, float, complex, list, tuple)
+REAL_PART = {
+    torch.complex32: torch.float16,
+    torch.complex64: torch.float32,
+    torch.complex128: torch.float64,
+}
 
-    @property
-    def name(self) -> str: ...
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def is_complex(self) -> bool: ...
+
+class Packed(NamedTuple):
+    """Stands for a sparse parameter whose input is down to its stored entries."""
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "Packed":
+        return cls(parameter.name, (parameter.entries,), parameter.is_complex)
+
+
+Slot = Parameter | Packed
 
 
 def double(slot: Slot) -> torch.dtype:
@@ -28,22 +42,20 @@ def double(slot: Slot) -> torch.dtype:
 class Batch(NamedTuple):
     """Checked inputs, one tensor a parameter, with their batch shape and the outputs' dtype."""
 
+    slots: Sequence[Slot]
     tensors: list[Tensor]
     shape: tuple[int, ...]
+    size: int
     dtype: torch.dtype
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
 
     @property
     def device(self) -> torch.device:
         return self.tensors[0].device if self.tensors else torch.device("cpu")
 
-    def flatten(self, slots: Sequence[Slot]) -> list[Tensor]:
+    def flatten(self) -> list[Tensor]:
         """Double-precision values of shape (size, *slot.shape), or (1, *slot.shape) if shared."""
         values = []
-        for value, slot in zip(self.tensors, slots, strict=True):
+        for value, slot in zip(self.tensors, self.slots, strict=True):
             dtype = double(slot)
             if value.dtype != dtype:
                 value = value.to(dtype)
@@ -73,14 +85,16 @@ def bind(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) ->
     """Match inputs with parameters, and check their types, shapes and devices."""
     if named or len(inputs) != len(slots):
         inputs = _in_order(slots, inputs, named)
-    tensors, dtype, mixed = [], None, False
+    slots, tensors, dtype, mixed = list(slots), [], None, False
     shape: tuple[int, ...] = ()
-    for value, slot in zip(inputs, slots, strict=True):
+    for i, value in enumerate(inputs):
+        slot = slots[i]
         tensor = value if isinstance(value, Tensor) else _to_tensor(value, slot)
         if tensor.layout != torch.strided:
-            tensor = tensor.to_dense()
+            tensor, slot = _from_sparse(tensor, slot)
+            slots[i] = slot
         # Python's numbers and lists have no precision of their own, as in torch.
-        if tensor.dtype != dtype and (tensor is value or not isinstance(value, PYTHON_DATA)):
+        if tensor.dtype != dtype and not isinstance(value, PYTHON_DATA):
             dtype = _promote(dtype, tensor.dtype)
         if tensor.is_complex() and not slot.is_complex:
             raise TypeError(f"Parameter '{slot.name}' is real, but its input is complex.")
@@ -91,15 +105,7 @@ def bind(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) ->
         mixed = mixed or not tensor.is_cpu
     if mixed:
         tensors = _on_one_device(slots, inputs, tensors)
-    return Batch(tensors, shape, dtype or torch.get_default_dtype())
-
-
-PYTHON_DATA = (int, float, complex, list, tuple)
-REAL_PART = {
-    torch.complex32: torch.float16,
-    torch.complex64: torch.float32,
-    torch.complex128: torch.float64,
-}
+    return Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype())
 
 
 def _in_order(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) -> list[Any]:
@@ -123,7 +129,9 @@ def _to_tensor(value: Any, slot: Slot) -> Tensor:
     if isinstance(value, int | float):
         return torch.scalar_tensor(value, dtype=torch.float64)
     if not isinstance(value, np.ndarray) and scipy.sparse.issparse(value):
-        value = value.toarray()
+        entries = value.tocoo()
+        places = np.stack(entries.coords)
+        return torch.sparse_coo_tensor(places, entries.data, value.shape, check_invariants=True)
     if _holds_tensor(value):  # converting it would cut the graph without a word
         raise TypeError(f"Parameter '{slot.name}' got a list of tensors: use torch.stack.")
     try:
@@ -134,6 +142,16 @@ def _to_tensor(value: Any, slot: Slot) -> Tensor:
             f"Parameter '{slot.name}' takes a tensor, an array of numbers or a number, "
             f"but this {type(value).__name__} is none of them."
         ) from error
+
+
+def _from_sparse(tensor: Tensor, slot: Slot) -> tuple[Tensor, Slot]:
+    _batch_axes(tensor, slot)
+    if isinstance(slot, Parameter) and slot.is_sparse:
+        return slot.gather(tensor), Packed.of(slot)
+    needed = tensor.numel() * tensor.element_size()
+    advice = "Declare its pattern, with cp.Parameter(shape, sparsity=...)."
+    memory.require(needed, tensor.device, f"Parameter '{slot.name}', being dense,", advice)
+    return tensor.to_dense(masked_grad=False), slot
 
 
 def _holds_tensor(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any, Literal, Self
 
 import cvxpy as cp
@@ -44,7 +45,7 @@ class ConvexLayer(torch.nn.Module):
         super().__init__()
         if on_failure not in ("raise", "mask"):
             raise ValueError(f"on_failure must be 'raise' or 'mask', not {on_failure!r}.")
-        definition = storage.Definition(problem, _listed(parameters), _listed(variables), gp)
+        definition = storage.Definition(problem, parameters, variables, gp)
         self._compile(definition, resolve(backend), on_failure)
 
     def forward(
@@ -94,12 +95,14 @@ class ConvexLayer(torch.nn.Module):
         on_failure: str,
         keep_iterate: bool = False,
     ) -> None:
-        limits.check_problem(definition.problem)
+        if isinstance(definition.problem, cp.Problem):  # `Program` refuses anything else
+            limits.check_problem(definition.problem)
         # Tables that were made in inference mode, or on a default device, would not serve later.
         with torch.inference_mode(False), torch.device("cpu"):
             program = Program(*definition)
             backend = Backend(program.pattern, settings, keep_iterate)
-        self._definition = definition
+        problem, parameters, variables, gp = definition
+        self._definition = storage.Definition(problem, list(parameters), list(variables), gp)
         self._pipeline = Pipeline(program, backend, masks=on_failure == "mask")
 
     def _with_backend(self, backend: str | Settings, keep_iterate: bool = False) -> "ConvexLayer":
@@ -118,13 +121,10 @@ class ConvexLayer(torch.nn.Module):
         program, pattern = self._program, self._program.pattern
         inputs = ", ".join(f"{slot.name}: {tuple(slot.shape)}" for slot in program.parameters)
         outputs = ", ".join(str(tuple(slot.shape)) for slot in program.outputs)
-        cones = {
-            name: len(size) if isinstance(size, tuple) else size
-            for name, size in vars(pattern.cones).items()
-            if name in pattern.cones.__dataclass_fields__ and size
-        }
+        counts = asdict(pattern.cones).items()
+        cones = ", ".join(f"{k}={len(v) if isinstance(v, tuple) else v}" for k, v in counts if v)
         return (
-            f"[{inputs}] -> [{outputs}], n={pattern.n}, m={pattern.m}, cones={cones}, "
+            f"[{inputs}] -> [{outputs}], n={pattern.n}, m={pattern.m}, cones=({cones}), "
             f"backend={self.settings}, on_failure={self.on_failure!r}"
         )
 
@@ -158,11 +158,6 @@ class ConvexLayer(torch.nn.Module):
         # The layer has nothing to learn, so the weights of a model that had none here will do.
         state_dict = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _listed(leaves: Any) -> Any:
-    """A list of our own. A lone leaf, which would iterate over its entries, is left as it is."""
-    return leaves if isinstance(leaves, cp.Expression) else list(leaves)
 
 
 def _start(warm_start: Solution | bool | None) -> Point | bool:

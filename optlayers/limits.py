@@ -16,10 +16,11 @@ BYTES_TO_COMPILE = 200  # a lower estimate, for each entry of a variable or cons
 
 
 def check_problem(problem: cp.Problem) -> None:
-    variables = [
-        v for v in problem.variables() if not (v.attributes["sparsity"] or v.attributes["diag"])
-    ]
-    entries = sum(prod(map(int, part.shape)) for part in (*variables, *problem.constraints))
+    variables = problem.variables()
+    dense = [v for v in variables if v.sparse_idx is None and not v.attributes["diag"]]
+    # A constraint on a sparse variable may have far fewer rows than its shape says.
+    constraints = problem.constraints if len(dense) == len(variables) else []
+    entries = sum(prod(map(int, part.shape)) for part in (*dense, *constraints))
     what = f"Compiling a problem with {entries:,} entries in its variables and constraints"
     memory.require(BYTES_TO_COMPILE * entries, torch.device("cpu"), what, "Make it smaller.")
 
@@ -51,12 +52,12 @@ def check_batch(program: Program, backend: Backend, batch: Batch) -> None:
 
     inputs = [
         (tensor.numel() != prod(slot.shape), prod(slot.shape) * (1 + slot.is_complex))
-        for tensor, slot in zip(batch.tensors, program.parameters, strict=True)
+        for tensor, slot in zip(batch.tensors, batch.slots, strict=True)
     ]
     require(inputs)
     # Two samples show which parts of the cone data vary.
     pair = [
         torch.ones(1 + varies, *slot.shape, dtype=double(slot), device=device)
-        for (varies, _), slot in zip(inputs, program.parameters, strict=True)
+        for (varies, _), slot in zip(inputs, batch.slots, strict=True)
     ]
     require(inputs + [(len(part) > 1, part.shape[1]) for part in program.cone_data(pair)])

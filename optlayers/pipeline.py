@@ -80,7 +80,7 @@ class Pipeline:
         """All that depends on the inputs' values. To a compiler or transform it is one operator."""
         if batch.size > self._small_batch:
             limits.check_batch(self.program, self.backend, batch)
-        values = batch.flatten(self.program.parameters)
+        values = batch.flatten()
         self.program.check(values, batch.shape)
         data = self.cone_data(batch, values)
         (x, y, evidence), optimal = self.backend.solve(data, start)

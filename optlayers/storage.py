@@ -1,7 +1,7 @@
 """What is stored of a layer: its problem and its settings, under a format number."""
 
-import copy
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -19,8 +19,8 @@ class Definition(NamedTuple):
     """The arguments that a `Program` is compiled from."""
 
     problem: cp.Problem
-    parameters: list[cp.Parameter]
-    variables: list[cp.Variable]
+    parameters: Sequence[cp.Parameter]
+    variables: Sequence[cp.Variable]
     gp: bool
 
 
@@ -42,9 +42,6 @@ def pack(definition: Definition, settings: Settings, **options: Any) -> dict[str
 
 def unpack(stored: dict[str, Any]) -> tuple[Definition, Settings, dict[str, Any]]:
     _check_format(stored["format"])
-    # CVXPY tells objects apart by a running number. Those of another process would clash with the
-    # ones that compiling makes here, and a copy draws new ones.
-    stored = copy.deepcopy(stored)
     problem = cp.Problem(stored["objective"], stored["constraints"])
     definition = Definition(problem, stored["parameters"], stored["variables"], stored["gp"])
     return definition, KINDS[stored["backend"]](**stored["settings"]), stored["options"]

@@ -12,7 +12,7 @@ from torch._functorch.pyfunctorch import retrieve_all_functorch_interpreters
 
 from optlayers import masking
 from optlayers.backends import implicit, tracing
-from optlayers.inputs import Batch, bind
+from optlayers.inputs import Batch, Packed, Slot, bind
 from optlayers.pipeline import Pipeline, Solved, attached
 from optlayers.standard_form import Point
 
@@ -25,9 +25,11 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
         return _unroll(pipeline, batch, warm_start, report)
     start = list(warm_start) if isinstance(warm_start, Point) else []
     tensors = [tensor.detach() for tensor in batch.tensors]
-    found = _search(pipeline.handle, tensors, start, warm_start is True, report, batch.dtype)
+    packed = [isinstance(slot, Packed) for slot in batch.slots]
+    options = warm_start is True, report, batch.dtype
+    found = _search(pipeline.handle, packed, tensors, start, *options)
     x, y, evidence = (part.reshape(batch.size, part.shape[-1]) for part in found)
-    values = batch.flatten(pipeline.program.parameters)
+    values = batch.flatten()
     solved = Solved(values, pipeline.cone_data(batch, values), Point(x, y), evidence, None)
     if pipeline.masks or not report:
         solved = pipeline.without_failures(batch, solved, pipeline.backend.failed(evidence))
@@ -47,9 +49,15 @@ def _unroll(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: 
     return pipeline.solve_eagerly(batch, warm_start, report)
 
 
+def _slots(handle: int, packed: list[bool]) -> list[Slot]:
+    pairs = zip(tracing.look_up(handle).program.parameters, packed, strict=True)
+    return [Packed.of(parameter) if is_packed else parameter for parameter, is_packed in pairs]
+
+
 @torch.library.custom_op("optlayers::search", mutates_args=())
 def _search(
     handle: int,
+    packed: list[bool],
     tensors: list[Tensor],
     start: list[Tensor],
     from_previous: bool,
@@ -58,7 +66,7 @@ def _search(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """x, y and the evidence, each with the batch's axes."""
     pipeline: Pipeline = tracing.look_up(handle)
-    batch = bind(pipeline.program.parameters, tensors, {})._replace(dtype=dtype)
+    batch = bind(_slots(handle, packed), tensors, {})._replace(dtype=dtype)
     point = pipeline.start(batch, Point(*start) if start else from_previous)
     _, _, (x, y), evidence, _ = pipeline.search(batch, point, report)
     # Copies, since compiled code may write over them while the warm start still refers to them.
@@ -70,30 +78,30 @@ def _search(
 
 
 @_search.register_fake
-def _shapes(handle: int, tensors: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+def _shapes(handle: int, packed: list[bool], tensors: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
     program = tracing.look_up(handle).program
-    batch = bind(program.parameters, tensors, {})
+    batch = bind(_slots(handle, packed), tensors, {})
     return tuple(
         torch.empty(*batch.shape, width, dtype=torch.float64, device=batch.device)
         for width in (program.pattern.n, program.pattern.m, 5)
     )
 
 
-def _mapped(info: Any, in_dims: tuple, handle: int, *arguments: Any) -> tuple:
+def _mapped(info: Any, in_dims: tuple, handle: int, packed: list[bool], *arguments: Any) -> tuple:
     """The mapped axis becomes the first batch axis."""
     tensors, start, *options = arguments
-    slots = tracing.look_up(handle).program.parameters
+    slots = _slots(handle, packed)
     cores = [len(slot.shape) for slot in slots] + [1] * len(start)
-    triples = list(zip(tensors + start, in_dims[1] + in_dims[2], cores, strict=True))
+    triples = list(zip(tensors + start, in_dims[2] + in_dims[3], cores, strict=True))
     ranks = [tensor.dim() - core - (axis is not None) for tensor, axis, core in triples]
     rank = max(ranks[: len(slots)])
     moved = [
         tensor if axis is None else tensor.movedim(axis, 0)[:, *[None] * (rank - own)]
         for (tensor, axis, _), own in zip(triples, ranks, strict=True)
     ]
-    if all(axis is None for axis in in_dims[1]):  # only the start is mapped
+    if all(axis is None for axis in in_dims[2]):  # only the start is mapped
         moved[0] = moved[0].expand(info.batch_size, *[1] * (rank - ranks[0]), *moved[0].shape)
-    return _search(handle, moved[: len(slots)], moved[len(slots) :], *options), (0, 0, 0)
+    return _search(handle, packed, moved[: len(slots)], moved[len(slots) :], *options), (0, 0, 0)
 
 
 _search.register_vmap(_mapped)

@@ -49,7 +49,7 @@ class Backend:
 
     def engine(self, on_cpu: bool) -> Engine:
         if on_cpu not in self._engines:
-            self._engines[on_cpu] = choose_engine(self.pattern, self.settings, on_cpu)
+            self._engines[on_cpu] = choose_engine(self.pattern, self.settings, on_cpu=on_cpu)
         return self._engines[on_cpu]
 
     def failed(self, evidence: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch._C._functorch import is_legacy_batchedtensor
 
 from optlayers.backends import tracing
 from optlayers.backends.engine import data_gradients
-from optlayers.backends.kkt import Site, primals, remember, solve_kkt
+from optlayers.backends.kkt import Site, fold, primals, remember, solve_kkt
 from optlayers.backends.products import A_times, A_transposed_times, P_times, symmetric_P_times
 from optlayers.standard_form import ConeData, Pattern, Point
 
@@ -52,8 +52,6 @@ def objectives(pattern: Pattern, data: ConeData, point: Point) -> tuple[Tensor, 
 
 
 class _Solution(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(site: Site, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         return tensors[4].clone(), tensors[5].clone()
@@ -74,10 +72,12 @@ class _Solution(torch.autograd.Function):
             gy = db - A_times(pattern, dA, x)
             return solve_kkt(ctx.site, ConeData(*data), Point(x, y), gx, gy)
 
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
+        return fold(_Solution, info.batch_size, in_dims, arguments)
+
 
 class _Envelope(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(site: Site, *tensors: Tensor) -> Tensor:
         return tensors[4].new_zeros(tensors[4].shape[0])
@@ -102,6 +102,10 @@ class _Envelope(torch.autograd.Function):
         with primals(ctx) as (*_, x, y):
             violation = A_times(pattern, change.A, x) - change.b
             return objectives(pattern, change, Point(x, y))[0] + (y * violation).sum(1)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
+        return fold(_Envelope, info.batch_size, in_dims, arguments)
 
 
 def _backward(ctx: Any, gx: Tensor, gy: Tensor, *, sparingly: bool) -> tuple[Tensor | None, ...]:

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_map
 
 from optlayers.backends import tracing
 from optlayers.backends.backend import Backend
@@ -54,6 +55,29 @@ def remember(ctx: Any, site: Site, *tensors: Tensor) -> None:
     ctx.save_for_forward(*tensors)
 
 
+def fold(
+    function: type[torch.autograd.Function],
+    count: int,
+    in_dims: tuple,
+    arguments: tuple,
+    only_cotangents: bool = False,
+) -> tuple:
+    """The `vmap` rule of a function of a site, P, q, A, b and more: the axis joins the batch."""
+    site, *tensors = arguments
+    pairs = zip(tensors, in_dims[1:], strict=True)
+    stacks = [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
+    batch = stacks[-1].shape[1]
+    flat = [
+        stack[0]
+        if i < 4 and stack.shape[:2] == (1, 1)
+        else stack.expand(count, batch, -1).flatten(0, 1)
+        for i, stack in enumerate(stacks)
+    ]
+    shape = [-count if only_cotangents else count, *site.batch_shape]
+    outputs = function.apply(Site(site.backend, shape, site.order), *flat)
+    return tree_map(lambda output: output.unflatten(0, (count, batch)), outputs), 0
+
+
 @contextmanager
 def primals(ctx: Any) -> Iterator[list[Tensor]]:
     """The saved tensors, for a `jvp` rule that an outer `jvp` can differentiate.
@@ -66,8 +90,6 @@ def primals(ctx: Any) -> Iterator[list[Tensor]]:
 
 class _Solve(torch.autograd.Function):
     """S(P, A, v). The engine finds v from q, b, x and y, so they get no derivative of their own."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def forward(site: Site, *tensors: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,6 +127,11 @@ class _Solve(torch.autograd.Function):
             du, dw = _Solve.apply(ctx.site.deeper(), *system, v, first, second)
             return du, dw + bend
 
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
+        only_cotangents = all(axis is None for axis in in_dims[1:-2])
+        return fold(_Solve, info.batch_size, in_dims, arguments, only_cotangents)
+
 
 def _curvature(pattern: Pattern, v: Tensor, z: Tensor, direction: Tensor) -> Tensor:
     """The derivative of D(v)z along a direction. Π is a gradient, so both modes give this."""
@@ -136,22 +163,3 @@ def _operator(
 def _shapes(*arguments: Any) -> tuple[Tensor, Tensor]:
     *_, gx, gy, _, _ = arguments
     return gx.new_empty(gx.shape), gy.new_empty(gy.shape)
-
-
-def _mapped(info: Any, in_dims: tuple, *arguments: Any) -> tuple:
-    """The mapped axis joins the batch."""
-    *tensors, handle, batch_shape = arguments
-    axes, count = in_dims[: len(tensors)], info.batch_size
-    stacks = [t[None] if a is None else t.movedim(a, 0) for t, a in zip(tensors, axes, strict=True)]
-    batch = stacks[-1].shape[1]
-    whole = [t.expand(count, batch, -1) for t in stacks]
-    shared = [t.shape[:2] == (1, 1) for t in stacks[:4]] + [False] * 4
-    flat = [
-        t[0] if one else w.flatten(0, 1) for t, w, one in zip(stacks, whole, shared, strict=True)
-    ]
-    only_cotangents = all(axis is None for axis in axes[:-2])
-    u, w = _operator(*flat, handle, [-count if only_cotangents else count, *batch_shape])
-    return (u.unflatten(0, (count, batch)), w.unflatten(0, (count, batch))), (0, 0)
-
-
-_operator.register_vmap(_mapped)
