@@ -1,0 +1,135 @@
+"""Restarted Halpern iteration, which turns a method's step T into a solver.
+
+    z ← (k + 1)/(k + 2) · (2T(z) - z) + z₀/(k + 2),
+
+where z₀ is the anchor and k counts the steps since the last restart (Lu and Yang, "Restarted
+Halpern PDHG for linear programming", 2024). Every sample has its own k, restarts and step sizes,
+and nothing here waits for the device.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from optlayers.constants import (
+    CHECK_EVERY,
+    RESTART_ARTIFICIAL,
+    RESTART_NECESSARY,
+    RESTART_SUFFICIENT,
+    WEIGHT_SMOOTHING,
+)
+from optlayers.solvers.batches import choose, divide, length
+from optlayers.solvers.method import Method
+from optlayers.solvers.problem import NORM_MARGIN, Problem, estimate_norm, initial_weight
+from optlayers.standard_form import Point
+
+# A restart changes ω by at most this factor, lest one odd estimate derail it.
+WEIGHT_JUMP = 100.0
+
+
+class Iterate(NamedTuple):
+    """z, the anchor z₀, and the last step, from `source` to `image` = T(source)."""
+
+    point: Point
+    anchor: Point
+    source: Point
+    image: Point
+
+    @classmethod
+    def at(cls, point: Point) -> "Iterate":
+        return cls(point, point, point, point)
+
+    def restart(self, mask: Tensor) -> "Iterate":
+        point, anchor = (choose(mask, self.image, old) for old in (self.point, self.anchor))
+        return self._replace(point=point, anchor=anchor)
+
+
+class Control(NamedTuple):
+    """What steers the steps, as columns.
+
+    `count` is k, `total` counts all steps, and the errors are ‖T(z) - z‖ in the norm that ω sets.
+    """
+
+    weight: Tensor
+    norm: Tensor
+    count: Tensor
+    total: Tensor
+    restart_error: Tensor
+    last_error: Tensor
+
+    @classmethod
+    def initial(cls, problem: Problem, batch: int) -> "Control":
+        weight = initial_weight(problem).expand(batch, 1)
+        unknown = torch.full_like(weight, torch.inf)
+        count = torch.zeros_like(weight, dtype=torch.int64)
+        return cls(weight, estimate_norm(problem), count, count[:1], unknown, unknown)
+
+
+def blocks(steps: int) -> list[int]:
+    """The lengths of the blocks that make up some steps."""
+    return [min(CHECK_EVERY, steps - first) for first in range(0, steps, CHECK_EVERY)]
+
+
+def advance(
+    method: Method, problem: Problem, iterate: Iterate, control: Control, steps: int
+) -> Iterate:
+    """Take a block of steps."""
+    sizes = method.sizes(problem, control.weight, control.norm)
+    point, anchor = iterate.point, iterate.anchor
+    ahead = torch.arange(2, steps + 2, dtype=point.x.dtype, device=point.x.device)
+    *pulls, last_pull = (control.count + ahead[:, None, None]).reciprocal().unbind()
+    options = {"reflect": True} if method.reflects else {}
+    for pull in pulls:
+        point = _blend(method.step(problem, point, sizes, **options), anchor, pull)
+    image = method.step(problem, point, sizes)
+    target = _blend(point, image, 2.0) if method.reflects else image
+    return Iterate(_blend(target, anchor, last_pull), anchor, point, image)
+
+
+def steer(problem: Problem, iterate: Iterate, control: Control, steps: int) -> Control:
+    """The control after a block of steps. A count of zero means restart."""
+    dx, dy = (new - old for new, old in zip(iterate.image, iterate.source, strict=True))
+    moves = length(dx).detach(), length(dy).detach()
+    error = _weighted(*moves, control.weight)
+    count, total = control.count + steps, control.total + steps
+    restart = (
+        (error <= RESTART_SUFFICIENT * control.restart_error)
+        | ((error <= RESTART_NECESSARY * control.restart_error) & (error > control.last_error))
+        | (count >= RESTART_ARTIFICIAL * total)
+    )
+    weight = _reweigh(iterate, control.weight).where(restart, control.weight)
+    error = _weighted(*moves, weight)
+    # If ‖A‖ was underestimated, the unstable direction soon fills the step and shows it.
+    stretch = divide(length(problem.A.times(dx)), length(dx))
+    norm = (NORM_MARGIN * stretch).where(stretch > control.norm, control.norm)
+    restart_error = error.where(restart, control.restart_error)
+    return Control(weight, norm, count * ~restart, total, restart_error, error)
+
+
+def run_block(
+    method: Method, problem: Problem, iterate: Iterate, control: Control, steps: int
+) -> tuple[Iterate, Control]:
+    """Advance, steer and restart."""
+    iterate = advance(method, problem, iterate, control, steps)
+    control = steer(problem, iterate, control, steps)
+    return iterate.restart(control.count == 0), control
+
+
+def _reweigh(iterate: Iterate, weight: Tensor) -> Tensor:
+    """Move ω towards ‖Δy‖/‖Δx‖ over the epoch, unless rounding has a say in that ratio."""
+    (x, y), anchor = iterate.image, iterate.anchor
+    dx, dy = length(x - anchor.x), length(y - anchor.y)
+    noise = torch.finfo(x.dtype).eps ** 0.75
+    clear = (dx > noise * length(x)) & (dy > noise * length(y))
+    ratio = dy.where(clear, 1) / (dx * weight).where(clear, 1)
+    return weight * (ratio**WEIGHT_SMOOTHING).clamp(1 / WEIGHT_JUMP, WEIGHT_JUMP)
+
+
+def _weighted(dx: Tensor, dy: Tensor, weight: Tensor) -> Tensor:
+    root = weight.detach().sqrt()
+    return torch.hypot(dx * root, dy / root)
+
+
+def _blend(start: Point, end: Point, share: Tensor | float) -> Point:
+    return Point(start.x.lerp(end.x, share), start.y.lerp(end.y, share))

@@ -1,0 +1,34 @@
+"""What a first-order method is: a step T, whose fixed points are the solutions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from optlayers.solvers.operators import Operator
+from optlayers.solvers.problem import Problem
+from optlayers.standard_form import Point
+
+
+class Sizes(NamedTuple):
+    """Step sizes: a matrix for x, and σ for y.
+
+    σ is a column, or has an entry for each row, which must be equal within a curved cone.
+    """
+
+    primal: Operator
+    dual: Tensor
+
+
+class Method(NamedTuple):
+    """A method, as plain functions of a scaled problem.
+
+    Attributes:
+        sizes: The classical step sizes, from the weight ω ≈ ‖y‖/‖x‖ and an estimate of ‖A‖.
+        step: Takes the point z to T(z), or with `reflect` to 2T(z) - z.
+        reflects: Whether the reflection is nonexpansive, so that the driver may use it.
+    """
+
+    sizes: Callable[[Problem, Tensor, Tensor], Sizes]
+    step: Callable[..., Point]
+    reflects: bool

@@ -1,0 +1,130 @@
+"""The evidence for a status: relative residuals for a solution, and Farkas rays for none.
+
+Each residual is compared, entry by entry, with the terms that it sums. So a status does not depend
+on the units of the data, of a constraint or of a variable.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from optlayers.constants import (
+    INVALID,
+    OPTIMAL,
+    RAY_FLOOR,
+    RAY_MARGIN,
+    RAY_TOLERANCE,
+    SIZE_FLOOR,
+    UNCONVERGED,
+)
+from optlayers.solvers.batches import divide, finite, inner, largest, smallest_nonzero
+from optlayers.solvers.operators import Operator, absolute
+from optlayers.solvers.problem import Problem, clean, scale
+from optlayers.standard_form import ConeData, Pattern, Point
+
+
+class Yardstick(NamedTuple):
+    """A problem with what its tests need: |P|, |A|, and the least sizes that count for x and y."""
+
+    problem: Problem
+    P: Operator
+    A: Operator
+    least_x: Tensor
+    least_y_per_x: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Yardstick":
+        P, A = absolute(problem.P), absolute(problem.A)
+        cost, curvature = largest(problem.q), largest(P.row_maxima())
+        by_cost, by_bounds = divide(cost, curvature), smallest_nonzero(problem.minus_b)
+        least_x = smallest_nonzero(torch.cat(torch.broadcast_tensors(by_cost, by_bounds), 1))
+        least_y = SIZE_FLOOR * smallest_nonzero(P.diagonal()).nan_to_num(posinf=0)
+        least_y = least_y.where((cost > 0) | (curvature > 0), 1)
+        return cls(problem, P, A, least_x.nan_to_num(posinf=1), least_y)
+
+    def sizes(self, point: Point) -> tuple[Tensor, Tensor]:
+        """X and Y, the sizes of x and y. Both are positive."""
+        X = torch.maximum(largest(point.x), self.least_x)
+        slope = torch.maximum(largest(self.problem.P.times(point.x)), largest(self.problem.q))
+        return X, largest(point.y).maximum(slope).maximum(X * self.least_y_per_x)
+
+    def residuals(self, point: Point, slack: Tensor) -> Tensor:
+        """The primal and dual residuals and the gap, as (batch, 3), for y in K* and slack in K."""
+        problem, (x, y), (X, Y) = self.problem, point, self.sizes(point)
+        row, column = (factors.to(x.dtype) for factors in problem.scaling)
+        # Every entry counts as a share of its vector's size, in our units and in the user's.
+        x_floor = (largest(x * column) / column).minimum(X).maximum(self.least_x)
+        y_floor = (largest(y * row) / row).minimum(Y).where(largest(y) > 0, Y)
+        x_size = x.abs() + SIZE_FLOOR * x_floor
+        y_size = y.abs() + SIZE_FLOOR * y_floor.maximum(X * self.least_y_per_x)
+        b_size, q_size = problem.minus_b.abs(), problem.q.abs()
+
+        primal = problem.A.times(x, plus=problem.minus_b) + slack
+        primal_terms = problem.cone.pool(self.A.times(x_size, plus=b_size))
+        dual_terms = self.P.times(x_size, plus=self.A.T.times(y_size, plus=q_size))
+        energy = inner(x, problem.P.times(x))
+        gap = energy + inner(problem.q, x) - inner(problem.minus_b, y)
+        gap_terms = energy + inner(q_size, x.abs()) + inner(b_size, y.abs()) + SIZE_FLOOR * X * Y
+        shares = [(primal, primal_terms), (problem.gradient(x, y), dual_terms), (gap, gap_terms)]
+        return torch.cat([_largest_share(*pair) for pair in shares], 1)
+
+    def proves_infeasible(self, ray: Tensor) -> Tensor:
+        """Whether A'y = 0 and b'y < 0, for a y in K*."""
+        problem, floor = self.problem, RAY_FLOOR * largest(ray)
+        error = _largest_share(problem.A.T.times(ray), self.A.T.times(ray.abs() + floor))
+        violation = largest(problem.project(problem.minus_b))
+        terms = inner(problem.minus_b.abs(), ray.abs()) + floor * violation
+        return _is_ray(error, inner(problem.minus_b, ray), terms) & (violation > 0)
+
+    def proves_unbounded(self, ray: Tensor) -> Tensor:
+        """Whether Px = 0, -Ax is in K, and q'x < 0."""
+        problem, floor = self.problem, RAY_FLOOR * largest(ray)
+        size = ray.abs() + floor
+        outside = problem.project(problem.A.times(ray))
+        error = torch.maximum(
+            _largest_share(problem.P.times(ray), self.P.times(size)),
+            _largest_share(outside, problem.cone.pool(self.A.times(size))),
+        )
+        terms = inner(problem.q.abs(), ray.abs()) + floor * largest(problem.q)
+        return _is_ray(error, -inner(problem.q, ray), terms)
+
+    def judge(self, point: Point) -> Tensor:
+        """The residuals of any point. The distance of y from K* counts as a dual residual."""
+        problem, (x, y) = self.problem, point
+        excess, inside = problem.A.times(x, plus=problem.minus_b), problem.project(y)
+        primal, dual, gap = self.residuals(Point(x, inside), problem.project(excess) - excess).T
+        y_terms = problem.cone.pool(y.abs()) + SIZE_FLOOR * self.sizes(point)[1]
+        return torch.stack(
+            [primal, dual.maximum(_largest_share(y - inside, y_terms)[:, 0]), gap], 1
+        )
+
+
+@torch.no_grad()
+def verify(pattern: Pattern, data: ConeData, point: Point, tolerance: float) -> Tensor:
+    """The evidence (batch, 5) for any candidate: `OPTIMAL`, `UNCONVERGED` or `INVALID`."""
+    valid = finite(*data)
+    problem = scale(pattern, clean(data, valid))
+    scaled = (part.expand(max(data.batch, len(part)), -1) for part in problem.scaling.apply(point))
+    return evidence_of(Yardstick.of(problem).judge(Point(*scaled)), valid, tolerance)
+
+
+def evidence_of(residuals: Tensor, valid: Tensor, tolerance: float, iterations: int = 0) -> Tensor:
+    residuals = residuals.where(valid, torch.inf)
+    status = torch.where(largest(residuals) <= tolerance, OPTIMAL, UNCONVERGED).where(
+        valid, INVALID
+    )
+    return torch.cat([status, iterations * valid.expand_as(status), residuals.double()], 1)
+
+
+def _largest_share(residual: Tensor, terms: Tensor) -> Tensor:
+    """The largest ratio. 0/0 is zero, and nothing that overflowed can pass."""
+    return largest((residual / terms).where(residual != 0, 0) + 0 * terms).nan_to_num(
+        torch.inf, torch.inf
+    )
+
+
+def _is_ray(error: Tensor, gain: Tensor, terms: Tensor) -> Tensor:
+    # Single precision cannot show so small an error; its margin grows in step.
+    tolerance = max(RAY_TOLERANCE, 10 * torch.finfo(error.dtype).eps)
+    return (error <= tolerance) & (gain > RAY_MARGIN * (tolerance / RAY_TOLERANCE) * terms)

@@ -1,0 +1,29 @@
+"""Primal-dual gradient: descent in x and ascent in y, at once, on the augmented Lagrangian.
+
+    L(x, y) = x'Px/2 + q'x + (‖λ‖² - ‖y‖²)/(2σ),    λ = Π(y + σ(Ax - b)),
+    x+ = x - τ(Px + q + A'λ),    y+ = y + (λ - y)/2.
+
+On the plain Lagrangian of a linear program the same steps would spiral outwards.
+"""
+
+from torch import Tensor
+
+from optlayers.constants import STEP_MARGIN
+from optlayers.solvers.method import Method, Sizes
+from optlayers.solvers.operators import Diagonal
+from optlayers.solvers.problem import Problem
+from optlayers.standard_form import Point
+
+
+def sizes(problem: Problem, weight: Tensor, norm: Tensor) -> Sizes:
+    """σ = ω/‖A‖, and τ just below the inverse of L's curvature in x."""
+    return Sizes(Diagonal(STEP_MARGIN / (problem.curvature + weight * norm)), weight / norm)
+
+
+def step(problem: Problem, point: Point, sizes: Sizes) -> Point:
+    x, y = point
+    multiplier = problem.project(problem.ascend(x, y, sizes.dual))
+    return Point(x - sizes.primal.times(problem.gradient(x, multiplier)), y.lerp(multiplier, 0.5))
+
+
+METHOD = Method(sizes, step, reflects=False)

@@ -1,0 +1,120 @@
+"""Gradients by autograd through the iterations.
+
+A fixed number of steps is differentiated as it ran. A solve to a tolerance is not: the derivative
+of an iterate converges later than the iterate, and after a warm start it has not even begun to.
+So the steps go on from the solution, now with a graph, until the derivative has converged too.
+What came before has by then no weight in the gradient, and needs no graph.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from optlayers.constants import CHECK_EVERY
+from optlayers.solvers import halpern
+from optlayers.solvers.batches import choose, detach, divide, largest, scatter
+from optlayers.solvers.checkpoint import Loop, checkpointed
+from optlayers.solvers.driver import Plan
+from optlayers.solvers.halpern import Control, Iterate
+from optlayers.solvers.ledger import Ledger
+from optlayers.solvers.optimality import Yardstick
+from optlayers.solvers.problem import Problem
+from optlayers.standard_form import Point
+
+# ω stays within this factor of ‖y‖/‖x‖, so that rounding cannot change which constraints bind.
+WEIGHT_RANGE = 1e4
+# A perturbation that moves by less than this share of the tolerance is another solution.
+STILL = 1e-3
+
+
+def take_steps(plan: Plan, problem: Problem, start: Point, steps: int) -> Point:
+    """The iterate after so many steps. Its derivative includes that of the step sizes."""
+    lengths = halpern.blocks(steps)
+
+    def block(index: int, problem: Problem, state: tuple[Iterate, Control]) -> tuple:
+        run_block = halpern.run_block if torch.is_grad_enabled() else plan.run_block
+        return run_block(plan.method, problem, *state, lengths[index])
+
+    state = Iterate.at(start), Control.initial(problem, len(start.x))
+    return checkpointed(Loop(block, len(lengths)), problem, state)[0].image
+
+
+class Schedule(NamedTuple):
+    """The controls before each block and after the last, and who is left unsettled by them."""
+
+    controls: list[Control]
+    unsettled: Tensor
+
+
+def settle(
+    plan: Plan, problem: Problem, solution: Point, ledger: Ledger, report: Callable[[Tensor], None]
+) -> tuple[Point, Tensor]:
+    """Iterate from a solution until its derivative has converged.
+
+    Gives the last iterate, and the samples for which a limit came first. Each backward pass calls
+    `report` with the share of every sample's cotangent that the steps have not accounted for.
+    """
+    with torch.no_grad():
+        frozen = detach(problem)
+        X, Y = Yardstick.of(frozen).sizes(solution)
+        solution, q_error, b_error = _rest_point(frozen, solution, Y / X)
+        controls, unsettled = _rehearse(plan, frozen, solution, Point(X, Y), ledger)
+    problem = problem._replace(
+        q=problem.q - q_error, minus_b=problem.minus_b - b_error, curvature=frozen.curvature
+    )
+
+    def block(index: int, problem: Problem, iterate: Iterate) -> Iterate:
+        iterate = halpern.advance(plan.method, problem, iterate, controls[index], CHECK_EVERY)
+        return iterate.restart(controls[index + 1].count == 0)
+
+    def size(cotangents: Iterate) -> Tensor:
+        x, y = (sum(c for c in side if c is not None) for side in zip(*cotangents, strict=True))
+        return torch.maximum(largest(X * x), largest(Y * y))
+
+    def audit(last: Iterate, first: Iterate) -> None:
+        # The true gradient is the unrolled one plus what the start would add, had it a graph.
+        report(divide(size(first), size(last))[:, 0])
+
+    loop = Loop(block, len(controls) - 1, audit)
+    return checkpointed(loop, problem, Iterate.at(solution)).image, unsettled
+
+
+def _rest_point(problem: Problem, point: Point, sigma: Tensor) -> tuple[Point, Tensor, Tensor]:
+    """A point next to a solution, and the tiny changes of q and -b that make it an exact one."""
+    y = problem.project(problem.ascend(*point, sigma))
+    return Point(point.x, y), problem.gradient(point.x, y), (y - point.y) / sigma
+
+
+def _rehearse(
+    plan: Plan, problem: Problem, solution: Point, sizes: Point, ledger: Ledger
+) -> Schedule:
+    """Find steps and restarts that damp any perturbation of the solution, by trying one.
+
+    A perturbation follows the same iteration as a derivative: Π becomes D, and q and b vanish.
+    """
+    (X, Y), n, m = sizes, solution.x.shape[1], solution.y.shape[1]
+    x, y = scatter(n + m, X).split([n, m], 1)
+    iterate, balance = Iterate.at(Point(X * x, Y * y)), Y / X
+    linear = problem._replace(q=torch.zeros_like(x), minus_b=torch.zeros_like(y))
+    balanced = problem.cone.jacobian(problem.ascend(*solution, balance))
+    controls = [Control.initial(problem, len(X))._replace(weight=balance)]
+    still = max(STILL * ledger.tolerance, 10 * torch.finfo(X.dtype).eps)
+    going = torch.ones_like(X, dtype=torch.bool)
+    for _ in halpern.blocks(plan.max_iterations):
+        control = controls[-1]
+        sigma = plan.method.sizes(problem, control.weight, control.norm).dual
+        linear = linear._replace(project=problem.cone.jacobian(problem.ascend(*solution, sigma)))
+        iterate, new = halpern.run_block(plan.method, linear, iterate, control, CHECK_EVERY)
+        weight = new.weight.clamp(balance / WEIGHT_RANGE, balance * WEIGHT_RANGE)
+        steps = choose(going, (weight, new.norm), (control.weight, control.norm))
+        controls.append(new._replace(weight=steps[0], norm=steps[1]))
+        x, y = iterate.image
+        size = torch.maximum(largest(x) / X, largest(y) / Y)
+        drift = y - balanced(linear.ascend(x, y, balance))
+        motion = torch.maximum(largest(linear.gradient(x, y)), largest(drift)) / Y
+        going = going & ~((size <= ledger.tolerance) | (motion <= still))
+        if not going.any() or ledger.out_of_time:
+            break
+    return Schedule(controls, going[:, 0])
