@@ -62,10 +62,10 @@ class Batch(NamedTuple):
             axes = value.dim() - len(slot.shape)
             if axes == 0:
                 value = value.unsqueeze(0)
-            elif prod(value.shape[:axes]) == 1:
-                value = value.reshape(1, *slot.shape)
             elif len(self.shape) > 1:
-                value = value.expand(*self.shape, *slot.shape).reshape(self.size, *slot.shape)
+                if prod(value.shape[:axes]) != 1:
+                    value = value.expand(*self.shape, *slot.shape)
+                value = value.flatten(0, -1 - len(slot.shape))
             values.append(value)
         return values
 

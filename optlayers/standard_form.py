@@ -78,7 +78,10 @@ class ConeData(NamedTuple):
 
     @property
     def batch(self) -> int:
-        return next((len(part) for part in self if len(part) != 1), 1)
+        for part in self:
+            if part.shape[0] != 1:
+                return part.shape[0]
+        return 1
 
     def select(self, samples: Tensor | slice) -> "ConeData":
         """The data of some samples; what is shared stays shared."""

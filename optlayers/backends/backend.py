@@ -15,6 +15,7 @@ from optlayers.constants import KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
 
+FEW = 16  # samples; Python reads so few statuses faster than torch does
 PIECE_BYTES = 2**30  # a piece of this size keeps a CPU busy; a GPU takes what fits
 
 
@@ -43,9 +44,12 @@ class Backend:
         self.truncates = own.steps is not None
         self.keeps_iterate = keep_iterate
         self._falls_back = own.fallback
-        self._in_float32 = own.precision == "float32"
         self._engines = {True: choose_engine(pattern, settings, on_cpu=True)}
         self.handle = tracing.register(self)
+        # So small a batch goes straight to the CPU's engine. Autocast would touch only float32.
+        self._direct = 0
+        if own.precision == "float64":
+            self._direct = memory.NEGLIGIBLE // max(self._engines[True].bytes_needed(1), 1)
 
     def engine(self, on_cpu: bool) -> Engine:
         if on_cpu not in self._engines:
@@ -62,24 +66,24 @@ class Backend:
     def solve(self, data: ConeData, start: Point | None = None) -> tuple[Outcome, bool]:
         """The final outcome of a batch, and whether all of it is optimal."""
         if not self.unrolls:
-            data = ConeData(*map(Tensor.detach, data))
+            data = ConeData(*[part.detach() if part.requires_grad else part for part in data])
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
         deadline = math.inf if limit is None else time.monotonic() + limit
         outcome = self._attempt(engine, data, start, deadline)
-        if not outcome.evidence.select(1, STATUS).any():
+        if _all_optimal(outcome.evidence):
             return outcome, True
         if start is not None and not self.truncates:
             outcome = self._retry_cold(engine, data, outcome, deadline)
         outcome = self._rescue(engine, data, outcome, deadline)
         outcome = self._settle_unbounded(engine, data, outcome, deadline)
-        return outcome, not outcome.evidence[:, STATUS].any()
+        return outcome, _all_optimal(outcome.evidence)
 
     def solve_kkt(
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
     ) -> tuple[Tensor, Tensor]:
         """The engine's (u, w), with a warning for the samples whose residual is large."""
         u, w, error = self._sensitivity(data, point, gx.contiguous(), gy.contiguous())
-        if error.max().item() <= KKT_TOLERANCE:
+        if (error if error.shape[0] == 1 else error.max()).item() <= KKT_TOLERANCE:
             return u, w
         return _review(Sensitivity(u, w, error), gx, gy, batch_shape)
 
@@ -97,7 +101,7 @@ class Backend:
 
     def _sensitivity(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
         engine = self.engine(gx.is_cpu)
-        if engine.bytes_needed(gx.shape[0]) <= memory.NEGLIGIBLE and not self._in_float32:
+        if gx.shape[0] <= self._direct and gx.is_cpu:
             return engine.solve_kkt(data, point, gx, gy)
         with torch.autocast(gx.device.type, enabled=False):
             parts = [
@@ -111,7 +115,7 @@ class Backend:
     ) -> Outcome:
         """One run of the engine over a batch, in pieces that fit."""
         batch = data.batch
-        if batch and engine.bytes_needed(batch) <= memory.NEGLIGIBLE and not self._in_float32:
+        if 0 < batch <= self._direct and data.q.is_cpu:
             return engine.solve(data, start)
         parts: list[Outcome] = []
         with torch.autocast(data.q.device.type, enabled=False):
@@ -164,6 +168,12 @@ class Backend:
         evidence = outcome.evidence.clone()
         evidence[doubtful, STATUS] = torch.where(status == OPTIMAL, UNBOUNDED, status)
         return outcome._replace(evidence=evidence)
+
+
+def _all_optimal(evidence: Tensor) -> bool:
+    if evidence.shape[0] <= FEW:
+        return all(row[STATUS] == OPTIMAL for row in evidence.tolist())
+    return not evidence[:, STATUS].any()
 
 
 def _pieces(engine: Engine, batch: int, device: torch.device) -> Iterator[slice]:

@@ -37,6 +37,7 @@ class Engine(ABC):
         """Solve Pu + A'w = gx and DAu - (I - D)w = D gy, with D the Jacobian of Π at y + Ax - b.
 
         The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
+        This and `pull_back` run under `no_grad`, on tensors that may still require a gradient.
         """
 
     def pull_back(

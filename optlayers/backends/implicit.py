@@ -109,15 +109,12 @@ class _Envelope(torch.autograd.Function):
 
 
 def _backward(ctx: Any, gx: Tensor, gy: Tensor, *, sparingly: bool) -> tuple[Tensor | None, ...]:
-    site, saved = ctx.site, ctx.saved_tensors
+    P, q, A, b, x, y = ctx.saved_tensors
+    site, data, point = ctx.site, ConeData(P, q, A, b), Point(x, y)
     if not _is_final(gx, gy) or gx.shape[0] == 0:
-        data, point = ConeData(*saved[:4]), Point(*saved[4:])
         return _traced_pull_back(ctx, data, point, *solve_kkt(site, data, point, gx, gy))
-    P, q, A, b, x, y = map(Tensor.detach, saved)
-    data, point = ConeData(P, q, A, b), Point(x, y)
     solve = site.backend.solve_kkt_sparingly if sparingly else site.backend.solve_kkt
-    u, w = solve(data, point, gx.detach(), gy.detach(), site.batch_shape)
-    return _engine_pull_back(ctx, data, point, u, w)
+    return _engine_pull_back(ctx, data, point, *solve(data, point, gx, gy, site.batch_shape))
 
 
 def _is_final(gx: Tensor, gy: Tensor) -> bool:
