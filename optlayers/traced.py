@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import retrieve_all_functorch_interpreters
+from torch._C import _functorch
 
 from optlayers import masking
 from optlayers.backends import implicit, tracing
@@ -41,12 +41,18 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
     'breaks, or use backend="auto" or "pdhg".'
 )
 def _unroll(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
-    if any(level.key().name == "Vmap" for level in retrieve_all_functorch_interpreters()):
+    if any(map(_is_mapped, batch.tensors)):
         raise NotImplementedError(
-            "The unrolled backend cannot run under vmap, jacfwd or hessian. Give the inputs a "
-            'batch axis instead, or use backend="auto" or "pdhg".'
+            "The unrolled backend cannot map over its inputs with vmap. Give them a batch axis "
+            'instead, or use backend="auto" or "pdhg".'
         )
     return pipeline.solve_eagerly(batch, warm_start, report)
+
+
+def _is_mapped(tensor: Tensor) -> bool:
+    if not _functorch.is_functorch_wrapped_tensor(tensor):
+        return False
+    return _functorch.is_batchedtensor(tensor) or _is_mapped(_functorch.get_unwrapped(tensor))
 
 
 def _slots(handle: int, packed: list[bool]) -> list[Slot]:
