@@ -1,6 +1,7 @@
 """Convex optimization problems as PyTorch layers."""
 
 from optlayers.backends.settings import ADMM, PDG, PDHG, CVXPYLayers
+from optlayers.checking import GradientReport, gradcheck
 from optlayers.declarative import DeclarativeLayer
 from optlayers.errors import GradientWarning, SolveError, SolveWarning
 from optlayers.layer import ConvexLayer
@@ -13,9 +14,11 @@ __all__ = [
     "CVXPYLayers",
     "ConvexLayer",
     "DeclarativeLayer",
+    "GradientReport",
     "GradientWarning",
     "Solution",
     "SolveError",
     "SolveWarning",
     "Status",
+    "gradcheck",
 ]

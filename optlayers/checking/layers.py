@@ -1,0 +1,117 @@
+"""What `gradcheck` knows of a convex layer beyond its outputs."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.modules.module import register_module_forward_hook
+
+from optlayers.checking.domain import Domain, random_signs, typical_size
+from optlayers.errors import SolveError, SolveWarning
+from optlayers.inputs import bind
+from optlayers.layer import ConvexLayer
+from optlayers.program.parameters import is_self_adjoint, stored_bound, support
+from optlayers.solution import Status
+from optlayers.standard_form import Point
+
+DISTINCT = 1e-4  # solutions that differ by this share of their size are not the same one
+
+
+class Call(NamedTuple):
+    layer: ConvexLayer
+    inputs: Sequence[Any]
+    named: dict[str, Any]
+
+
+def describe(layer: ConvexLayer, inputs: Sequence) -> tuple[list, list[str], list[Domain], int]:
+    """The inputs as floating tensors, their names and domains, and the number of batch axes."""
+    batch = bind(layer._program.parameters, inputs, {})
+    leaves = layer._definition.parameters
+    tensors = [t if t.is_floating_point() or t.is_complex() else t.double() for t in batch.tensors]
+    return tensors, [leaf.name() for leaf in leaves], list(map(_domain, leaves)), len(batch.shape)
+
+
+def _domain(leaf: cp.Parameter) -> Domain:
+    kept = support(leaf)
+    stored = slice(None) if kept is None else kept
+    lower, upper = np.zeros((2, leaf.size))  # an entry with no room stays as it is
+    if not (leaf.attributes["integer"] or leaf.attributes["boolean"]):
+        lower[stored], upper[stored] = map(stored_bound, leaf.bounds or (-np.inf, np.inf))
+    lower = lower.clip(min=0) if leaf.is_nonneg() else lower
+    upper = upper.clip(max=0) if leaf.is_nonpos() else upper
+    return Domain(
+        lower=torch.tensor(lower).reshape(leaf.shape),
+        upper=torch.tensor(upper).reshape(leaf.shape),
+        imaginary=leaf.attributes["imag"],
+        symmetric=is_self_adjoint(leaf) or leaf.attributes["symmetric"],
+        definite=leaf.attributes["PSD"] or leaf.attributes["NSD"],
+    )
+
+
+def call(layer: ConvexLayer, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The outputs, with NaN for failed samples whatever the policy, so the rest can be checked."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", SolveWarning)
+            return layer(*inputs)
+    except (SolveError, SolveWarning):
+        solution = layer.solve(*inputs)
+    solved = solution.status == Status.OPTIMAL
+    return [
+        x.where(solved.reshape(solved.shape + (1,) * (x.ndim - solved.ndim)), torch.nan)
+        for x in solution.variables
+    ]
+
+
+@contextmanager
+def watch() -> Iterator[list[Call]]:
+    """Record the calls of convex layers, however deep in a function they are."""
+    calls: list[Call] = []
+
+    def record(module: torch.nn.Module, inputs: tuple, named: dict, outputs: Any) -> None:
+        # A fixed number of steps is a function like any other, with no tolerance or choice in it.
+        if isinstance(module, ConvexLayer) and not getattr(module.settings, "steps", None):
+            names = {slot.name for slot in module._program.parameters}
+            calls.append(Call(module, inputs, {k: v for k, v in named.items() if k in names}))
+
+    with register_module_forward_hook(record, with_kwargs=True):
+        yield calls
+
+
+def accuracy(calls: Sequence[Call]) -> float:
+    """The loosest tolerance."""
+    return max((each.layer.settings.tolerance for each in calls), default=0.0)
+
+
+@torch.no_grad()
+def ambiguous(calls: Sequence[Call], generator: torch.Generator) -> Tensor:
+    """Which samples have another solution, found by starting the solver somewhere else."""
+    masks = [_has_another(each, generator) for each in calls]
+    if len({len(mask) for mask in masks}) == 1:
+        return torch.stack(masks).any(0)
+    return torch.tensor([any(mask.any() for mask in masks)])
+
+
+def _has_another(call: Call, generator: torch.Generator) -> Tensor:
+    layer = call.layer._with_backend("auto")
+    first = layer.solve(*call.inputs, **call.named)
+    assert first._point is not None
+    axes, samples = first.status.ndim, first.status.numel()
+    elsewhere = Point(
+        *(z + typical_size(z, axes) * random_signs(z.shape, generator).to(z) for z in first._point)
+    )
+    start = dataclasses.replace(first, _point=elsewhere)
+    second = layer.solve(*call.inputs, warm_start=start, **call.named)
+    one, other = (
+        torch.cat([x.reshape(samples, -1) for x in solution.variables], 1)
+        for solution in (first, second)
+    )
+    # Outputs that are zero differ by the solver's noise, which follows the whole point.
+    floor = DISTINCT * torch.cat(first._point, -1).reshape(samples, -1).abs().amax(1)
+    return ((one - other).abs().amax(1) > DISTINCT * (one.abs().amax(1) + floor)).cpu()
