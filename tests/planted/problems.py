@@ -6,14 +6,13 @@ The other samples are built around a Farkas certificate.
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 import torch
 
+from optlayers.backends.restatement import in_cones, product
 from optlayers.cones import Cones
 from optlayers.constants import INFEASIBLE, OPTIMAL, UNBOUNDED
 from optlayers.standard_form import ConeData, Pattern, Point
@@ -58,9 +57,9 @@ class Planted(NamedTuple):
         F, q, A, b = (cp.Parameter(part.shape[1] or 1) for part in (self.F, *self.data[1:]))
         cost = q @ x
         if self.F.size:
-            cost += cp.sum_squares(_product(F, *self.F_at, self.F_at[0].max() + 1, x)) / 2
-        slack = b - _product(A, pattern.A_rows, pattern.A_columns, pattern.m, x)
-        problem = cp.Problem(cp.Minimize(cost), _in_cones(slack, pattern.cones))
+            cost += cp.sum_squares(product(F, *self.F_at, self.F_at[0].max() + 1, x)) / 2
+        slack = b - product(A, pattern.A_rows, pattern.A_columns, pattern.m, x)
+        problem = cp.Problem(cp.Minimize(cost), in_cones(slack, pattern.cones))
         values = (torch.tensor(self.F.real), *self.data[1:])
         directions = (torch.tensor(self.F.imag / STEP), *self.direction[1:])
         used = slice(0 if self.F.size else 1, None)
@@ -72,27 +71,6 @@ class Planted(NamedTuple):
         weights = np.random.default_rng(0).standard_normal(self.point.x.shape) / self.units
         weights[:, self.unique :] = weights[self.status != OPTIMAL] = 0
         return torch.tensor(weights)
-
-
-def _product(values, rows, columns, height, x):
-    summing = sp.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (height, len(rows)))
-    return summing @ cp.multiply(values, x[columns])
-
-
-def _in_cones(slack, cones):
-    sizes = (cones.zero, cones.nonnegative, *cones.curved_sizes)
-    edges = itertools.pairwise(np.cumsum((0, *sizes)))
-    zero, nonnegative, *curved = (slack[low:high] if high > low else None for low, high in edges)
-    constraints = [zero == 0] if cones.zero else []
-    constraints += [nonnegative >= 0] if cones.nonnegative else []
-    constraints += [cp.SOC(s[0], s[1:]) for s in (curved.pop(0) for _ in cones.second_order)]
-    for side in cones.semidefinite:
-        place = np.zeros((side, side), int)
-        place[np.triu_indices(side)] = np.arange(side * (side + 1) // 2)
-        matrix = cp.reshape(curved.pop(0)[np.maximum(place, place.T).ravel()], place.shape, "C")
-        constraints.append(cp.multiply(np.where(np.eye(side), 1, np.sqrt(0.5)), matrix) >> 0)
-    constraints += [cp.ExpCone(*curved.pop(0)) for _ in range(cones.exponential)]
-    return constraints + [cp.PowCone3D(*curved.pop(0), alpha) for alpha in cones.power]
 
 
 def _random_cones(rng):

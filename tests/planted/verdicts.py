@@ -57,8 +57,9 @@ def through_layer(planted, backend):
         gradients = torch.autograd.grad(x, values, planted.weights(), materialize_grads=True)
     warned = np.zeros(len(x), bool)
     for warning in caught:
-        warned[np.ravel(getattr(warning.message, "samples", [])).astype(int)] = True
-    status = np.array([int(code) for code in solution.status])
+        if isinstance(warning.message, optlayers.GradientWarning):
+            warned[warning.message.samples] = True
+    status = solution.status.numpy()
     return Attempt(status, x.detach().numpy(), _slope(gradients, directions), warned)
 
 
