@@ -1,0 +1,60 @@
+"""The CPU engine: tensors to the kernels' arrays, and back."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from optlayers.backends.engine import Engine, Sensitivity
+from optlayers.backends.settings import Settings
+from optlayers.kernels.cones.product import lay_out
+from optlayers.kernels.plan import Plan
+from optlayers.kernels.problem import Tables
+from optlayers.kernels.solver import Solver
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
+
+
+class KernelEngine(Engine):
+    def __init__(self, pattern: Pattern, settings: Settings) -> None:
+        super().__init__(pattern)
+        self.settings = settings
+        self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
+
+    @functools.cached_property
+    def _solver(self) -> Solver:
+        """Made at the first call, since a layer that is moved to a GPU never needs it."""
+        pattern, K = self.pattern, self.pattern.cones
+        cones = lay_out(
+            K.zero, K.nonnegative, K.second_order, K.semidefinite, K.exponential, K.power
+        )
+        P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
+        plan = Plan(int(pattern.n), P, A, cones)
+        return Solver(plan, self.settings.tolerance, self.settings.max_iterations)
+
+    def solve(self, data: ConeData, start: Point | None = None) -> Outcome:
+        batch, (_, n, _, m) = data.batch, self._sizes
+        tables = Tables(*_arrays(data, self._sizes, batch))
+        point = start and _arrays(start, (n, m), batch)
+        threads, limit = torch.get_num_threads(), self.settings.time_limit
+        x, y, evidence, _ = self._solver.solve(tables, batch, point, threads, limit)
+        return Outcome(torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(evidence))
+
+    def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
+        batch, (_, n, _, m) = gx.shape[0], self._sizes
+        tables = Tables(*_arrays(data, self._sizes, batch))
+        vectors = _arrays((*point, gx, gy), (n, m, n, m), batch)
+        *_, u, w, error = self._solver.differentiate(tables, *vectors, torch.get_num_threads())
+        return Sensitivity(torch.from_numpy(u), torch.from_numpy(w), torch.from_numpy(error[:, 0]))
+
+    def bytes_needed(self, samples: int) -> int:
+        return self._solver.bytes_needed(samples, torch.get_num_threads())
+
+
+def _arrays(tensors: tuple[Tensor, ...], sizes: tuple[int, ...], batch: int) -> list[np.ndarray]:
+    """Kernels check no index, so this is the last place where a wrong shape can be caught."""
+    arrays = [np.ascontiguousarray(tensor.numpy(force=True), np.float64) for tensor in tensors]
+    for array, size in zip(arrays, sizes, strict=True):
+        if array.shape not in ((batch, size), (1, size)):
+            raise ValueError(f"Expected cone data of shape ({batch}, {size}), not {array.shape}.")
+    return arrays

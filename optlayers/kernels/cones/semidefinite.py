@@ -1,0 +1,136 @@
+"""The semidefinite cone, which is its own dual.
+
+An operator here is M ↦ B'(Ω ∘ BMB')B, with the spectrum Ω packed like a matrix of the cone.
+`work` has room for four square matrices.
+"""
+
+from optlayers.kernels.compiler import inline, kernel
+from optlayers.kernels.cones import square
+from optlayers.kernels.elementary import TINY, ratio
+from optlayers.kernels.lanes import Lanes, like, maximum, sqrt
+from optlayers.kernels.memory import Span
+from optlayers.kernels.vectors import copy, fill, rescale
+
+
+@inline
+def _squares(side: int, work: Span) -> tuple[Span, Span, Span, Span]:
+    area = side * side
+    return work[:area], work[area : 2 * area], work[2 * area : 3 * area], work[3 * area : 4 * area]
+
+
+@kernel
+def _into_basis(side: int, basis: Span, packed: Span, M: Span, work: Span) -> None:
+    square.unpack(side, packed, M)
+    square.congruence(side, basis, M, work)
+
+
+@kernel
+def _out_of_basis(side: int, basis: Span, M: Span, packed: Span, work: Span) -> None:
+    square.transpose(side, basis)
+    square.congruence(side, basis, M, work)
+    square.transpose(side, basis)
+    square.pack(side, M, packed)
+
+
+@kernel
+def project(side: int, v: Span, out: Span, spectrum: Span, basis: Span, work: Span) -> None:
+    """out = Π(v). `basis` holds the last eigenvectors as rows, which are a good first guess."""
+    M, spare, values, _ = _squares(side, work)
+    _into_basis(side, basis, v, M, spare)
+    square.diagonalize(side, M, basis)
+    for i in range(side):
+        values[i] = M[i * side + i]
+    fill(M, 0.0)
+    k = 0
+    for i in range(side):
+        M[i * side + i] = maximum(0.0, values[i])
+        for j in range(i, side if len(spectrum) else i):
+            positive = maximum(0.0, values[i]) + maximum(0.0, values[j])
+            spectrum[k] = ratio(positive, abs(values[i]) + abs(values[j]))
+            k += 1
+    _out_of_basis(side, basis, M, out, spare)
+
+
+@kernel
+def apply(side: int, spectrum: Span, basis: Span, v: Span, out: Span, work: Span) -> None:
+    M, spare, _, _ = _squares(side, work)
+    _into_basis(side, basis, v, M, spare)
+    k = 0
+    for i in range(side):
+        for j in range(i, side):
+            M[i * side + j] = M[j * side + i] = spectrum[k] * M[i * side + j]
+            k += 1
+    _out_of_basis(side, basis, M, out, spare)
+
+
+@kernel
+def write_block(
+    side: int, spectrum: Span, basis: Span, diagonal: Span, coupling: Span, work: Span
+) -> None:
+    """Write the operator's diagonal and strict upper triangle, a column at a time."""
+    size, k = len(diagonal), 0
+    column = _squares(side, work)[3][:size]
+    for i in range(size):
+        fill(column, 0.0)
+        column[i] = 1.0
+        apply(side, spectrum, basis, column, column, work)
+        diagonal[i] = column[i]
+        copy(coupling[k : k + size - i - 1], column[i + 1 :])
+        k += size - i - 1
+
+
+@kernel
+def scale(side: int, s: Span, y: Span, basis: Span, dual: Span, values: Span, work: Span) -> None:
+    """The Nesterov-Todd scaling: bases in which Y and S are one diagonal matrix, of `values`."""
+    M, spare, rotation, _ = _squares(side, work)
+    square.unpack(side, y, M)
+    square.set_identity(side, basis)
+    square.diagonalize(side, M, basis)
+    copy(dual, basis)
+    for i in range(side):
+        root = sqrt(maximum(M[i * side + i], TINY))
+        rescale(basis[i * side : (i + 1) * side], 1.0 / root)
+        rescale(dual[i * side : (i + 1) * side], root)
+    _into_basis(side, dual, s, M, spare)
+    square.set_identity(side, rotation)
+    square.diagonalize(side, M, rotation)
+    for rows in (basis, dual):
+        copy(spare, rows)
+        square.transpose(side, spare)
+        square.product(side, rotation, spare, rows)
+    for i in range(side):
+        values[i] = sqrt(maximum(M[i * side + i], TINY))
+        rescale(basis[i * side : (i + 1) * side], sqrt(values[i]))
+        rescale(dual[i * side : (i + 1) * side], 1.0 / sqrt(values[i]))
+
+
+@kernel
+def correct(
+    side: int, ds: Span, dy: Span, target: Lanes, bases: tuple, values: Span, out: Span, work: Span
+) -> None:
+    """The twin of `second_order.correct`, with `bases` and `values` from `scale`."""
+    basis, dual = bases
+    dS, dY, M, spare = _squares(side, work)
+    _into_basis(side, dual, ds, dS, spare)
+    _into_basis(side, basis, dy, dY, spare)
+    square.product(side, dS, dY, spare)
+    for i in range(side):
+        for j in range(side):
+            M[i * side + j] = (spare[i * side + j] + spare[j * side + i]) / (values[i] + values[j])
+        M[i * side + i] -= target / values[i]
+    _out_of_basis(side, basis, M, out, spare)
+
+
+@kernel
+def approach(side: int, dv: Span, basis: Span, values: Span, work: Span) -> Lanes:
+    """1/t for the t at which a step leaves the cone, from the point that `basis` diagonalizes."""
+    M, spare, _, _ = _squares(side, work)
+    _into_basis(side, basis, dv, M, spare)
+    for i in range(side):
+        for j in range(side):
+            M[i * side + j] /= sqrt(values[i] * values[j])
+    square.diagonalize(side, M, spare)
+    rate = like(dv, 0.0)
+    for i in range(side):
+        rate = maximum(rate, -M[i * side + i])
+    return rate

@@ -1,0 +1,262 @@
+"""The interior-point finish, for where PDHG crawls and Newton's method needs a better start.
+
+Mehrotra's predictor and corrector follow the central path of the homogeneous embedding
+
+    Px + A'y + qτ = 0,    Ax + s - bτ = 0,    q'x + b'y + x'Px/τ + κ = 0,
+
+as Goulart and Chen (2024) pose it for a quadratic objective. Either z/τ tends to a solution, which
+Newton's method then takes to the boundary, or τ vanishes and z is a certificate. The costs, and
+so y, are divided by ω.
+"""
+
+from typing import NamedTuple
+
+from optlayers.kernels import kkt, newton, optimality
+from optlayers.kernels.compiler import inline, kernel
+from optlayers.kernels.cones import central, product
+from optlayers.kernels.cones.central import Pair, Scaling
+from optlayers.kernels.kkt import System
+from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
+from optlayers.kernels.memory import Arena, Span, take
+from optlayers.kernels.optimality import ITERATIONS, Answer
+from optlayers.kernels.problem import Problem, expected_sizes
+from optlayers.kernels.sparse import multiply
+from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill, largest, rescale
+
+# Newton's method is tried at each of these errors in turn. Most samples end at the first, for
+# which the solves need no refinement.
+_GOALS = (1e-6, 1e-9, 1e-12, 0.0)
+_MAX_STEPS = 60  # for each goal
+_NEWTON_STEPS = 3
+_SHIFT = 1e-9  # δ
+_ROUNDS = 4
+_FRACTION = 0.99  # of the way to the boundary
+_STALLED = 1e-4  # a step length
+
+
+class _Point(NamedTuple):
+    """Also a direction. z has room for the extra nodes, and `ends` holds (κ, τ)."""
+
+    z: Span
+    s: Span
+    ends: Span
+
+
+class _State(NamedTuple):
+    point: _Point
+    step: _Point
+    costs: Span  # (q/ω, b)
+    residual: Span
+    Px: Span
+    ray: Span  # how z moves with τ: K⁻¹(-q/ω, b)
+    offset: Span  # ds = -offset - H dy
+    scaling: Scaling
+    cost_scale: Lanes
+
+
+@kernel
+def _new_point(nodes: int, m: int, arena: Arena) -> _Point:
+    return _Point(take(arena, nodes), take(arena, m), take(arena, 2))
+
+
+@kernel
+def _begin(problem: Problem, nodes: int, arena: Arena) -> tuple[_State, int]:
+    """A central point at the sizes that the data suggests, and the degree of the cone."""
+    n, m, cones = len(problem.q), len(problem.b), problem.cones
+    primal, dual = expected_sizes(problem)
+    scaling = Scaling(
+        product.new_operator(cones, arena), take(arena, cones.squares[len(cones.kinds)])
+    )
+    state = _State(
+        _new_point(nodes, m, arena),
+        _new_point(nodes, m, arena),
+        take(arena, n + m),
+        take(arena, n + m),
+        take(arena, n),
+        take(arena, nodes),
+        take(arena, m),
+        scaling,
+        primal / dual,
+    )
+    copy(state.costs[:n], problem.q)
+    rescale(state.costs[:n], state.cost_scale)
+    copy(state.costs[n:], problem.b)
+    z, s, ends = state.point
+    degree = central.set_centre(cones, s)
+    rescale(s, primal)
+    fill(z, 0.0)
+    copy(z[n : n + m], s)
+    for i in range(cones.zero, cones.linear):
+        s[i] = maximum(problem.b[i], primal)  # a distant bound starts as slack as it will end
+        z[n + i] = primal * primal / s[i]
+    ends[0], ends[1] = primal * primal, 1.0
+    return state, degree + 1
+
+
+@kernel
+def _measure(problem: Problem, state: _State) -> tuple[Lanes, Lanes]:
+    """Write the residuals. Return that of the last equation, and a rough error of z/τ."""
+    (z, s, ends), costs, residual, Px = state.point, state.costs, state.residual, state.Px
+    n, tau = len(Px), ends[1]
+    x, y = z[:n], z[n : len(costs)]
+    multiply(problem.P, x, Px)
+    rescale(Px, state.cost_scale)
+    multiply(problem.At, y, residual[:n])
+    multiply(problem.A, x, residual[n:])
+    for j in range(n):
+        residual[j] += Px[j] + tau * costs[j]
+    for i in range(len(s)):
+        residual[n + i] += s[i] - tau * costs[n + i]
+    floor = tau * expected_sizes(problem)[0]
+    primal, dual = maximum(largest(x), 0.1 * floor), maximum(largest(y), 0.1 * floor)
+    error = maximum(largest(residual[n:]) / primal, largest(residual[:n]) / dual)
+    return dot(costs, z) + dot(x, Px) / tau + ends[0], maximum(error, dot(s, y) / (primal * dual))
+
+
+@kernel
+def _solve(
+    problem: Problem, state: _State, system: System, v: Span, rounds: int, arena: Arena
+) -> None:
+    """v becomes K⁻¹v, refined against the matrix without δ for as long as that helps."""
+    n, size, mark = len(problem.q), len(state.costs), arena.used[0]
+    fill(v[size:], 0.0)
+    if rounds == 0:
+        kkt.solve(system, v)
+        return
+    right, trial, residual = take(arena, len(v)), take(arena, len(v)), take(arena, len(v))
+    copy(right, v)
+    copy(residual, v)
+    fill(v, 0.0)
+    enough, work = 1e-13 * largest(right), system.work
+    running, least = enough >= 0.0, enough
+    for k in range(rounds + 1):
+        kkt.solve(system, residual)
+        for i in range(len(v)):
+            trial[i] = v[i] + residual[i]
+        multiply(problem.P, trial, residual[:n])
+        rescale(residual[:n], -state.cost_scale)
+        kkt.multiply_blocks(system, trial[n:], residual[n:])
+        multiply(problem.At, trial[n:], work[:n])
+        multiply(problem.A, trial, work[n:size])
+        for i in range(size):
+            residual[i] += right[i] - work[i]
+        error = largest(residual)
+        copy_where(running & (error < least) if k else running, v, trial)
+        running = running & (error > enough) & (error < 0.5 * least) if k else error > enough
+        least = error
+        if not any_lane(running):
+            break
+    arena.used[0] = mark
+
+
+@inline
+def _slope(state: _State, v: Span) -> Lanes:
+    """The derivative of q'x + b'y + x'Px/τ along v."""
+    return dot(state.costs, v) + 2.0 * dot(state.Px, v) / state.point.ends[1]
+
+
+@kernel
+def _direction(
+    problem: Problem, state: _State, system: System, aims: tuple, rounds: int, arena: Arena
+) -> Lanes:
+    """Write the step, and return how much of it stays in the cones.
+
+    It removes a share of the residuals, of which the last is given, and has τ dκ + κ dτ = -excess.
+    """
+    share, last_residual, excess = aims
+    (z, s, ends), (dz, ds, dends), n = state.point, state.step, len(state.Px)
+    kappa, tau = ends[0], ends[1]
+    for i in range(len(state.residual)):
+        dz[i] = -share * state.residual[i]
+    add_multiple(dz[n : n + len(s)], like(z, 1.0), state.offset)
+    _solve(problem, state, system, dz, rounds, arena)
+    resistance = kappa / tau + dot(state.Px, z) / (tau * tau) - _slope(state, state.ray)
+    dends[1] = (share * last_residual - excess / tau + _slope(state, dz)) / resistance
+    dends[0] = -(excess + kappa * dends[1]) / tau
+    add_multiple(dz, dends[1], state.ray)
+    kkt.multiply_blocks(system, dz[n:], system.work)
+    for i in range(len(s)):
+        ds[i] = -state.offset[i] - system.work[i]
+    limit = 1.0 / maximum(_FRACTION, maximum(-dends[0] / kappa, -dends[1] / tau))
+    return central.longest_step(
+        problem.cones, Pair(s, z[n:]), Pair(ds, dz[n:]), state.scaling, limit
+    )
+
+
+@kernel
+def _advance(
+    problem: Problem, state: _State, system: System, given: tuple, running: Mask, arena: Arena
+) -> Mask:
+    """Take one step, and say in which lanes it got somewhere."""
+    last_residual, degree, rounds = given
+    (z, s, ends), (dz, ds, dends), n = state.point, state.step, len(state.Px)
+    central.scale(problem.cones, Pair(s, z[n:]), state.scaling, system.H)
+    if not kkt.factor(problem, system, state.cost_scale, _SHIFT):
+        return running & ~running
+    copy(state.ray[: len(state.costs)], state.costs)
+    rescale(state.ray[:n], like(z, -1.0))
+    _solve(problem, state, system, state.ray, rounds, arena)
+
+    copy(state.offset, s)
+    excess = ends[0] * ends[1]
+    mu = (dot(s, z[n:]) + excess) / degree
+    length = _direction(
+        problem, state, system, (like(z, 1.0), last_residual, excess), rounds, arena
+    )
+    short = maximum(1.0 - length, 0.0)
+    centring = short * short * short
+    central.correct(
+        problem.cones, z[n:], Pair(ds, dz[n:]), centring * mu, state.scaling, state.offset
+    )
+    add_multiple(state.offset, like(z, 1.0), s)
+    aims = 1.0 - centring, last_residual, excess + dends[0] * dends[1] - centring * mu
+    length = minimum(1.0, _FRACTION * _direction(problem, state, system, aims, rounds, arena))
+
+    running &= length + 0.0 * (dot(dz, dz) + dot(ds, ds)) > _STALLED
+    for now, change in ((z, dz), (s, ds), (ends, dends)):
+        for i in range(len(now)):
+            now[i] = where(running, now[i] + length * change[i], now[i])
+    return running
+
+
+@kernel
+def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
+    n, mark = len(problem.q), arena.used[0]
+    state, degree = _begin(problem, len(system.inverses), arena)
+    z, s, ends = state.point
+    candidate, slack = state.step.z[: len(answer.z)], state.step.s
+    moving = optimality.may_continue(answer)
+    for goal in _GOALS:
+        wanted = running = moving
+        rounds = 0 if goal == _GOALS[0] else _ROUNDS
+        for _ in range(_MAX_STEPS):
+            last_residual, error = _measure(problem, state)
+            # κ/τ is the duality gap of z/τ, which grows only if there is no solution.
+            diverging = running & (ends[0] * ends[1] > 0.0) & (ends[1] < 1e-3) & (error > 1e-3)
+            if any_lane(diverging):
+                copy(candidate, z)
+                optimality.offer_ray(problem, answer, candidate, diverging, arena)
+            running &= (error > goal) & optimality.may_continue(answer)
+            if not any_lane(running):
+                break
+            answer.evidence[ITERATIONS] += where(running, 1.0, 0.0)
+            advanced = _advance(
+                problem, state, system, (last_residual, degree, rounds), running, arena
+            )
+            moving &= advanced | ~running
+            running = advanced
+
+        copy(candidate, z)
+        rescale(candidate, 1.0 / ends[1])
+        rescale(candidate[n:], 1.0 / state.cost_scale)
+        wanted &= optimality.undecided(answer)
+        if any_lane(wanted):
+            newton.run(problem, answer, system, candidate, _NEWTON_STEPS, wanted, arena)
+        if any_lane(wanted & optimality.undecided(answer)):
+            copy(slack, s)
+            rescale(slack, 1.0 / ends[1])
+            optimality.offer(problem, answer, candidate, slack, state.residual, wanted, arena)
+        moving &= optimality.may_continue(answer)
+        if not any_lane(moving):
+            break
+    arena.used[0] = mark

@@ -1,0 +1,178 @@
+"""The evidence for each status: the twin of `solvers.optimality`, which gives the reasons."""
+
+from typing import NamedTuple
+
+from optlayers.constants import (
+    INFEASIBLE,
+    OPTIMAL,
+    RAY_FLOOR,
+    RAY_MARGIN,
+    RAY_TOLERANCE,
+    SIZE_FLOOR,
+    UNBOUNDED,
+    UNCONVERGED,
+)
+from optlayers.kernels.compiler import inline, kernel
+from optlayers.kernels.cones import product
+from optlayers.kernels.control import Control
+from optlayers.kernels.elementary import HUGE, TINY
+from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
+from optlayers.kernels.memory import Arena, Span, take
+from optlayers.kernels.problem import LEAST_CURVATURE, LEAST_PRIMAL, VIOLATION, Problem
+from optlayers.kernels.sparse import multiply, multiply_magnitudes
+from optlayers.kernels.vectors import copy, copy_where, dot, largest, nan_unless_finite
+
+STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)
+
+
+class Answer(NamedTuple):
+    """The best point or ray so far in each lane, its evidence, and when to stop looking."""
+
+    z: Span
+    evidence: Span
+    tolerance: float
+    max_iterations: float
+    control: Control
+
+
+@inline
+def undecided(answer: Answer) -> Mask:
+    return answer.evidence[STATUS] == UNCONVERGED
+
+
+@inline
+def may_continue(answer: Answer) -> Mask:
+    return undecided(answer) & (answer.evidence[ITERATIONS] < answer.max_iterations)
+
+
+@inline
+def error_of(answer: Answer) -> Lanes:
+    evidence = answer.evidence
+    return maximum(maximum(evidence[PRIMAL_RESIDUAL], evidence[DUAL_RESIDUAL]), evidence[GAP])
+
+
+@inline
+def forget_error(answer: Answer, lanes: Mask) -> None:
+    """Let the next candidate replace the answer, however good that is."""
+    answer.evidence[GAP] = where(lanes, HUGE, answer.evidence[GAP])
+
+
+@kernel
+def sizes(problem: Problem, z: Span, Px: Span) -> tuple[Lanes, Lanes, Lanes]:
+    """The sizes X and Y of the primal and dual sides at a point, and the least that Y can be."""
+    n, cost = len(problem.q), largest(problem.q)
+    primal = maximum(largest(z[:n]), problem.facts[LEAST_PRIMAL])
+    least = SIZE_FLOOR * primal * problem.facts[LEAST_CURVATURE]
+    least = where(least + cost > 0.0, least, primal)
+    return primal, maximum(maximum(largest(z[n:]), largest(Px)), maximum(cost, least)), least
+
+
+@kernel
+def _floored(v: Span, scale: Span, size: Lanes, least: Lanes, out: Span) -> None:
+    """|v|, plus a share of its size in the scaled units or in the user's, whichever is less."""
+    users = like(v, 0.0)
+    for i in range(len(v)):
+        users = maximum(abs(v[i] * scale[i]), users)
+    users = where(users > 0.0, users, HUGE)
+    for i in range(len(v)):
+        out[i] = abs(v[i]) + SIZE_FLOOR * maximum(least, minimum(size, users / scale[i]))
+
+
+@kernel
+def _worst_share(residual: Span, terms: Span) -> Lanes:
+    worst = like(terms, 0.0)
+    for i in range(len(terms)):
+        worst = maximum(abs(residual[i]) / (terms[i] + TINY), worst)
+    return worst
+
+
+@kernel
+def offer(
+    problem: Problem, answer: Answer, z: Span, s: Span, residual: Span, lanes: Mask, arena: Arena
+) -> Lanes:
+    """Judge a candidate with s in K and y in its dual, keep it if it is the best, return its error.
+
+    `residual` receives Px + q + A'y and Ax + s - b.
+    """
+    q, b, n, mark = problem.q, problem.b, len(problem.q), arena.used[0]
+    x, y = z[:n], z[n:]
+    floored, terms, Px = take(arena, len(z)), take(arena, len(z)), take(arena, n)
+    multiply(problem.P, x, Px)
+    multiply(problem.At, y, residual[:n])
+    multiply(problem.A, x, residual[n:])
+    primal_size, dual_size, least_dual = sizes(problem, z, Px)
+    _floored(x, problem.scale, primal_size, problem.facts[LEAST_PRIMAL], floored)
+    _floored(y, problem.scale[n:], dual_size, least_dual, floored[n:])
+    multiply_magnitudes(problem.At, floored[n:], terms[:n])
+    multiply_magnitudes(problem.A, floored, terms[n:])
+
+    gap = dot(x, Px)
+    gap_terms = gap + SIZE_FLOOR * primal_size * dual_size
+    for j in range(n):
+        residual[j] += Px[j] + q[j]
+        gap, gap_terms = gap + q[j] * x[j], gap_terms + abs(q[j] * x[j])
+    multiply_magnitudes(problem.P, floored, Px)
+    for j in range(n):
+        terms[j] += Px[j] + abs(q[j])
+    for i in range(len(y)):
+        residual[n + i] += s[i] - b[i]
+        terms[n + i] += abs(b[i])
+        gap, gap_terms = gap + b[i] * y[i], gap_terms + abs(b[i] * y[i])
+    product.share_largest(problem.cones, terms[n:])
+    dual, primal = _worst_share(residual, terms[:n]), _worst_share(residual[n:], terms[n:])
+    gap = abs(gap) / (gap_terms + TINY)
+    # A maximum passes over NaN, and an overflow in the terms would hide any residual.
+    flaw = nan_unless_finite(residual) + nan_unless_finite(terms) + 0.0 * gap_terms
+    error = maximum(maximum(primal, dual), gap) + flaw
+
+    better, evidence = lanes & undecided(answer) & (error < error_of(answer)), answer.evidence
+    copy_where(better, answer.z, z)
+    evidence[STATUS] = where(better & (error <= answer.tolerance), OPTIMAL, evidence[STATUS])
+    evidence[PRIMAL_RESIDUAL] = where(better, primal, evidence[PRIMAL_RESIDUAL])
+    evidence[DUAL_RESIDUAL] = where(better, dual, evidence[DUAL_RESIDUAL])
+    evidence[GAP] = where(better, gap, evidence[GAP])
+    arena.used[0] = mark
+    return error
+
+
+@kernel
+def _descends(cost: Span, ray: Span, natural: Lanes, floored: Span) -> Mask:
+    """Is cost'ray below zero by more than noise? Also writes |ray| with its floor."""
+    floor = RAY_FLOOR * largest(ray)
+    terms = floor * natural
+    for i in range(len(ray)):
+        floored[i] = abs(ray[i]) + floor
+        terms += abs(cost[i] * ray[i])
+    return (-dot(cost, ray) > RAY_MARGIN * terms) & (natural > 0.0)
+
+
+@kernel
+def offer_ray(problem: Problem, answer: Answer, direction: Span, lanes: Mask, arena: Arena) -> None:
+    """Keep a direction whose y proves infeasibility, or whose x is a ray of descent."""
+    n, cones, mark = len(problem.q), problem.cones, arena.used[0]
+    ray, floored = take(arena, len(direction)), take(arena, len(direction))
+    image, terms = take(arena, len(ray)), take(arena, len(ray))
+    D = product.new_operator(cones, arena)
+    copy(ray, direction)
+    product.project(cones, ray[n:], ray[n:], D)
+    lanes = lanes & undecided(answer) & (nan_unless_finite(ray) == 0.0)
+
+    infeasible = lanes & _descends(problem.b, ray[n:], problem.facts[VIOLATION], floored[n:])
+    if any_lane(infeasible):
+        multiply(problem.At, ray[n:], image[:n])
+        multiply_magnitudes(problem.At, floored[n:], terms[:n])
+        infeasible &= _worst_share(image, terms[:n]) <= RAY_TOLERANCE
+    unbounded = lanes & _descends(problem.q, ray[:n], largest(problem.q), floored)
+    if any_lane(unbounded):
+        multiply(problem.P, ray, image[:n])
+        multiply(problem.A, ray, image[n:])
+        product.project(cones, image[n:], image[n:], D)
+        multiply_magnitudes(problem.P, floored, terms[:n])
+        multiply_magnitudes(problem.A, floored, terms[n:])
+        product.share_largest(cones, terms[n:])
+        unbounded &= _worst_share(image, terms) + nan_unless_finite(image) <= RAY_TOLERANCE
+
+    copy_where(infeasible | unbounded, answer.z, ray)
+    status = where(unbounded, UNBOUNDED, answer.evidence[STATUS])
+    answer.evidence[STATUS] = where(infeasible, INFEASIBLE, status)
+    arena.used[0] = mark

@@ -1,0 +1,140 @@
+"""A group of samples, in lanes and in scaled units.
+
+With the scale (C, R), the matrices here are CPC and RAC, the vectors Cq and Rb, and a point (x, y)
+stands for the user's (Cx, Ry). Primal and dual parts are stacked in one span throughout.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optlayers.kernels.compiler import inline, kernel
+from optlayers.kernels.cones import product
+from optlayers.kernels.cones.product import Layout
+from optlayers.kernels.elementary import HUGE, ratio
+from optlayers.kernels.lanes import Lanes, Mask, first_lane, like, maximum, minimum, where
+from optlayers.kernels.memory import Arena, Indices, Span, gather, numbers, take
+from optlayers.kernels.scaling import equilibrate
+from optlayers.kernels.sparse import Matrix, Rows, read_diagonal
+from optlayers.kernels.vectors import largest, nan_unless_finite, rescale_each
+
+
+class Structure(NamedTuple):
+    """What every batch of a layer has in common."""
+
+    A: Rows
+    At: Rows
+    P: Rows
+    cones: Layout
+
+
+class Tables(NamedTuple):
+    """A batch in the user's units: a row for each sample, or one for all."""
+
+    P: np.ndarray
+    q: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+
+
+class Problem(NamedTuple):
+    A: Matrix
+    At: Matrix
+    P: Matrix
+    q: Span
+    b: Span
+    scale: Span
+    facts: Span
+    cones: Layout
+
+
+# The places in `Problem.facts`.
+FLAW = 0  # NaN if a matrix is not finite, else zero
+NORM = 1  # an estimate of ‖A‖, or zero until PDHG has needed it
+LEAST_CURVATURE = 2  # the smallest positive entry on P's diagonal, or zero
+MOST_CURVATURE = 3  # the largest
+LEAST_PRIMAL = 4  # a size below which x counts as zero
+VIOLATION = 5  # ‖Π(-b)‖∞: how far x = 0 is from feasible
+_FACTS = 6
+
+
+@kernel
+def new_problem(structure: Structure, shared: bool, arena: Arena) -> Problem:
+    n, m = len(structure.At.starts) - 1, len(structure.A.starts) - 1
+    entries = len(structure.A.entries)
+    A, P = take(arena, entries), take(arena, len(structure.P.entries))
+    once = numbers(take(arena, entries if shared else 0))[:entries]
+    return Problem(
+        Matrix(structure.A, A, once),
+        Matrix(structure.At, A, once),
+        Matrix(structure.P, P, once[:0]),
+        take(arena, n),
+        take(arena, m),
+        take(arena, n + m),
+        take(arena, _FACTS),
+        structure.cones,
+    )
+
+
+@inline
+def _least_positive(v: Span) -> Lanes:
+    least = like(v, HUGE)
+    for i in range(len(v)):
+        least = where(abs(v[i]) > 0.0, minimum(abs(v[i]), least), least)
+    return least
+
+
+@kernel
+def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> None:
+    A, P, facts, mark = problem.A, problem.P, problem.facts, arena.used[0]
+    gather(A.values, tables.A, samples)
+    gather(P.values, tables.P, samples)
+    facts[FLAW], facts[NORM] = nan_unless_finite(A.values) + nan_unless_finite(P.values), 0.0
+    equilibrate(A, problem.At, P, problem.cones, problem.scale, arena)
+    for k in range(len(A.shared)):
+        A.shared[k] = first_lane(A.values[k])
+    diagonal = take(arena, len(problem.q))
+    read_diagonal(P, diagonal)
+    facts[MOST_CURVATURE] = largest(diagonal)
+    facts[LEAST_CURVATURE] = minimum(_least_positive(diagonal), facts[MOST_CURVATURE])
+    arena.used[0] = mark
+
+
+@kernel
+def _load_vectors(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> Mask:
+    q, b, facts, mark = problem.q, problem.b, problem.facts, arena.used[0]
+    gather(q, tables.q, samples)
+    gather(b, tables.b, samples)
+    finite = facts[FLAW] + nan_unless_finite(q) + nan_unless_finite(b) == 0.0
+    rescale_each(q, problem.scale)
+    rescale_each(b, problem.scale[len(q) :])
+
+    unconstrained = ratio(largest(q), facts[MOST_CURVATURE])
+    least = minimum(_least_positive(b), where(unconstrained > 0.0, unconstrained, HUGE))
+    facts[LEAST_PRIMAL] = where(least < HUGE, least, 1.0)
+    violation = take(arena, len(b))
+    for i in range(len(b)):
+        violation[i] = -b[i]
+    product.project(problem.cones, violation, violation, product.new_operator(problem.cones, arena))
+    facts[VIOLATION] = largest(violation)
+    arena.used[0] = mark
+    return finite
+
+
+@inline
+def load(problem: Problem, tables: Tables, samples: Indices, first: bool, arena: Arena) -> Mask:
+    """Load and scale a group, and say in which lanes its data is finite.
+
+    Matrices that the batch shares are loaded for a thread's first group only.
+    """
+    if first or len(tables.A) > 1 or len(tables.P) > 1:
+        _load_matrices(problem, tables, samples, arena)
+    return _load_vectors(problem, tables, samples, arena)
+
+
+@inline
+def expected_sizes(problem: Problem) -> tuple[Lanes, Lanes]:
+    """Guesses at the sizes of x and y. A large b alone may be a bound that never binds."""
+    primal = maximum(problem.facts[VIOLATION], problem.facts[LEAST_PRIMAL])
+    dual = maximum(largest(problem.q), problem.facts[MOST_CURVATURE] * primal)
+    return primal, where(dual > 0.0, dual, primal)
