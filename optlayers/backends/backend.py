@@ -10,7 +10,7 @@ from torch import Tensor
 
 from optlayers.backends import memory, tracing
 from optlayers.backends.engine import Engine, Sensitivity
-from optlayers.backends.settings import CVXPYLayers, FirstOrder, Settings
+from optlayers.backends.settings import PDHG, CVXPYLayers, FirstOrder, Settings
 from optlayers.constants import KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
@@ -25,9 +25,21 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
         from optlayers.backends.cvxpylayers import CVXPYLayersEngine
 
         return CVXPYLayersEngine(pattern, settings)
+    if on_cpu and _suits_kernels(settings):
+        from optlayers.backends.kernel_engine import KernelEngine
+
+        return KernelEngine(pattern, settings)
     from optlayers.backends.torch_engine import TorchEngine
 
     return TorchEngine(pattern, settings)
+
+
+def _suits_kernels(settings: Settings) -> bool:
+    return (
+        isinstance(settings, PDHG)
+        and (settings.gradient, settings.precision) == ("implicit", "float64")
+        and (settings.engine, settings.steps) == ("auto", None)
+    )
 
 
 class Backend:

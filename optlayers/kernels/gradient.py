@@ -108,7 +108,7 @@ def _symmetric_side(problem: Problem, at: Linearization, v: Span, out: Span, wor
 def by_minres(
     problem: Problem, z: Span, g: Span, out: Span, steps: int, control: Control, arena: Arena
 ) -> Lanes:
-    """Paige and Saunders' MINRES, with no factorization. Writing w = √D t makes the system symmetric."""
+    """MINRES, which needs no factorization. Writing w = √D t makes the system symmetric."""
     n, size, mark = len(problem.q), len(z), arena.used[0]
     right, work = take(arena, size), take(arena, size)
     basis, earlier_basis, image = take(arena, size), take(arena, size), take(arena, size)

@@ -20,7 +20,7 @@ from optlayers.kernels.vectors import fill
 
 
 class Assembly(NamedTuple):
-    """`slots` says where in L each entry goes: those of P, of A, of H's coupling, of the diagonal."""
+    """`slots` says where in L each entry goes: P's, A's, H's coupling, then the diagonal."""
 
     elimination: Elimination
     slots: Indices

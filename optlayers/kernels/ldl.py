@@ -42,7 +42,7 @@ def _update(pattern: Elimination, L: Span, inverses: Span, j: int, column: Span)
 def factor(
     pattern: Elimination, L: Span, inverses: Span, floors: Numbers, work: Span, control: Control
 ) -> None:
-    """Factor the entries in L in place. `floors` holds each node's smallest pivot, with its sign."""
+    """Factor L's entries in place. `floors` holds each node's smallest pivot, with its sign."""
     starts, nodes, updates = pattern.starts, pattern.nodes, pattern.updates
     for j in range(len(inverses)):
         begin, end, count = starts[j], starts[j + 1], updates[j + 1] - updates[j]

@@ -102,7 +102,7 @@ def _reweigh(iterate: _Iterate, n: int, weight: Lanes, work: Span) -> Lanes:
 
 @kernel
 def run(problem: Problem, answer: Answer, steps: int, weight: Lanes, arena: Arena) -> Lanes:
-    """Step from the answer so far. Takes ω, or zero for a first guess, and returns its last value."""
+    """Step from the answer so far. Takes ω, or zero for a first guess, and returns the last."""
     n, size, mark = len(problem.q), len(answer.z), arena.used[0]
     iterate = _Iterate(
         take(arena, size), take(arena, size), take(arena, size), take(arena, size), take(arena, n)

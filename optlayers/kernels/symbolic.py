@@ -88,7 +88,7 @@ class Analysis:
         return bool(marks[-1] >= 0)
 
     def _families(self) -> np.ndarray:
-        """A column whose rows are its parent's, and the parent itself, is of the parent's family."""
+        """A column with just its parent and its parent's rows is of the parent's family."""
         counts, parents = self._counts, self._parents
         families = np.where(counts == counts[parents] + 1, parents, np.arange(len(counts)))
         while not np.array_equal(families, families[families]):

@@ -30,7 +30,7 @@ def dual_contains(v: Triple) -> Mask:
 
 @inline
 def _find_ray(r: Lanes, s: Lanes, t: Lanes, guess: Lanes, needed: Mask) -> Lanes:
-    """Solve a e^ρ - b e^-ρ = t (ρ² - ρ + 1), where a = (ρ - 1) r + s and b = r - ρs are positive."""
+    """Solve a e^ρ - b e^-ρ = t (ρ² - ρ + 1), with a = (ρ - 1) r + s and b = r - ρs positive."""
     low, high = clamp(1.0 - s / r, -_FAR, _FAR), clamp(r / s, -_FAR, _FAR)
     low = where(r > 0.0, low, minimum(high, 0.0) - _REACH)
     high = where(s > 0.0, high, maximum(low, 0.0) + _REACH)
