@@ -20,6 +20,9 @@ WEIGHT_SMOOTHING = 0.5  # how far log ω moves to its estimate at a restart
 # Optimality. A residual is compared with the terms that it sums. Those can all vanish, so every
 # entry of x and y counts as at least this share of the solution's size.
 SIZE_FLOOR = 1e-2
+# An iterate that has run off along a ray would make any residual look small, so the terms count
+# for at most this many times the size of the data.
+GROWTH_LIMIT = 100.0
 
 # Certificates.
 RAY_TOLERANCE = 1e-8  # a ray's residual, as a share of the terms that it sums

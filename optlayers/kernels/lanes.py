@@ -43,19 +43,30 @@ class MaskType(types.Type):
         super().__init__(f"Mask{width}")
 
 
+def _shaped(element: ir.Type, width: int) -> ir.Type:
+    # LLVM's x86 backend can abort on vectors of one bit, so one lane is a plain scalar.
+    return element if width == 1 else ir.VectorType(element, width)
+
+
+def _bits(value: Any) -> ir.Type:
+    return _shaped(ir.IntType(64), getattr(value.type, "count", 1))
+
+
 @register_model(LanesType)
 @register_model(MaskType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: LanesType | MaskType) -> None:
         element = ir.DoubleType() if isinstance(kind, LanesType) else ir.IntType(1)
-        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+        super().__init__(manager, kind, _shaped(element, kind.width))
 
 
 @lower_cast(types.Float, LanesType)
 @lower_cast(types.Integer, LanesType)
 def _splat(context: Any, builder: Any, source: types.Type, target: LanesType, value: Any) -> Any:
-    vector = context.get_value_type(target)(ir.Undefined)
     number = context.cast(builder, value, source, types.float64)
+    if target.width == 1:
+        return number
+    vector = context.get_value_type(target)(ir.Undefined)
     first = builder.insert_element(vector, number, cgutils.int32_t(0))
     return builder.shuffle_vector(first, vector, ir.VectorType(cgutils.int32_t, target.width)(None))
 
@@ -94,7 +105,8 @@ def _comparison(relation: str) -> Callable[..., Any]:
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any) -> Any:
-        kind, symbol = ir.FunctionType(a.type, [a.type]), f"llvm.{name}.v{a.type.count}f64"
+        suffix = f"v{a.type.count}f64" if isinstance(a.type, ir.VectorType) else "f64"
+        kind, symbol = ir.FunctionType(a.type, [a.type]), f"llvm.{name}.{suffix}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [a])
 
     return emit
@@ -145,7 +157,7 @@ def power_of_two(_: Any, k: Lanes) -> Lanes:
     """2^k, for whole numbers -1022 <= k <= 1023."""
 
     def emit(builder: Any, k: Any) -> Any:
-        bits = ir.VectorType(ir.IntType(64), k.type.count)
+        bits = _bits(k)
         biased = builder.bitcast(builder.fadd(k, k.type(2.0**52 + 1023)), bits)
         return builder.bitcast(builder.shl(biased, bits(52)), k.type)
 
@@ -157,7 +169,7 @@ def binary_exponent(_: Any, a: Lanes) -> Lanes:
     """floor(log2(a)), for a positive normal number."""
 
     def emit(builder: Any, a: Any) -> Any:
-        bits = ir.VectorType(ir.IntType(64), a.type.count)
+        bits = _bits(a)
         biased = builder.sitofp(builder.lshr(builder.bitcast(a, bits), bits(52)), a.type)
         return builder.fsub(biased, a.type(1023.0))
 
@@ -189,6 +201,6 @@ def any_lane(_: Any, mask: Mask) -> Any:
 @intrinsic
 def first_lane(_: Any, a: Lanes) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        return builder.extract_element(args[0], cgutils.int32_t(0))
+        return args[0] if a.width == 1 else builder.extract_element(args[0], cgutils.int32_t(0))
 
     return types.float64(a), emit

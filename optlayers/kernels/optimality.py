@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from optlayers.constants import (
+    GROWTH_LIMIT,
     INFEASIBLE,
     OPTIMAL,
     RAY_FLOOR,
@@ -15,10 +16,16 @@ from optlayers.constants import (
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import product
 from optlayers.kernels.control import Control
-from optlayers.kernels.elementary import HUGE, TINY
+from optlayers.kernels.elementary import HUGE, TINY, ratio
 from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
 from optlayers.kernels.memory import Arena, Span, take
-from optlayers.kernels.problem import LEAST_CURVATURE, LEAST_PRIMAL, VIOLATION, Problem
+from optlayers.kernels.problem import (
+    LEAST_CURVATURE,
+    LEAST_PRIMAL,
+    MOST_CURVATURE,
+    VIOLATION,
+    Problem,
+)
 from optlayers.kernels.sparse import multiply, multiply_magnitudes
 from optlayers.kernels.vectors import copy, copy_where, dot, largest, nan_unless_finite
 
@@ -67,6 +74,16 @@ def sizes(problem: Problem, z: Span, Px: Span) -> tuple[Lanes, Lanes, Lanes]:
     return primal, maximum(maximum(largest(z[n:]), largest(Px)), maximum(cost, least)), least
 
 
+@inline
+def _caps(problem: Problem) -> tuple[Lanes, Lanes]:
+    """The most that primal and dual terms count for. With b or q zero there is no ray to fear."""
+    bound, cost, curvature = largest(problem.b), largest(problem.q), problem.facts[MOST_CURVATURE]
+    primal, dual = maximum(bound, ratio(cost, curvature)), maximum(cost, curvature * bound)
+    return where(bound > 0.0, GROWTH_LIMIT * primal, HUGE), where(
+        cost > 0.0, GROWTH_LIMIT * dual, HUGE
+    )
+
+
 @kernel
 def _floored(v: Span, scale: Span, size: Lanes, least: Lanes, out: Span) -> None:
     """|v|, plus a share of its size in the scaled units or in the user's, whichever is less."""
@@ -79,10 +96,10 @@ def _floored(v: Span, scale: Span, size: Lanes, least: Lanes, out: Span) -> None
 
 
 @kernel
-def _worst_share(residual: Span, terms: Span) -> Lanes:
+def _worst_share(residual: Span, terms: Span, cap: Lanes) -> Lanes:
     worst = like(terms, 0.0)
     for i in range(len(terms)):
-        worst = maximum(abs(residual[i]) / (terms[i] + TINY), worst)
+        worst = maximum(abs(residual[i]) / (minimum(terms[i], cap) + TINY), worst)
     return worst
 
 
@@ -106,8 +123,10 @@ def offer(
     multiply_magnitudes(problem.At, floored[n:], terms[:n])
     multiply_magnitudes(problem.A, floored, terms[n:])
 
-    gap = dot(x, Px)
-    gap_terms = gap + SIZE_FLOOR * primal_size * dual_size
+    gap, (primal_cap, dual_cap) = dot(x, Px), _caps(problem)
+    gap_terms = abs(gap) + SIZE_FLOOR * minimum(primal_size, primal_cap) * minimum(
+        dual_size, dual_cap
+    )
     for j in range(n):
         residual[j] += Px[j] + q[j]
         gap, gap_terms = gap + q[j] * x[j], gap_terms + abs(q[j] * x[j])
@@ -119,7 +138,8 @@ def offer(
         terms[n + i] += abs(b[i])
         gap, gap_terms = gap + b[i] * y[i], gap_terms + abs(b[i] * y[i])
     product.share_largest(problem.cones, terms[n:])
-    dual, primal = _worst_share(residual, terms[:n]), _worst_share(residual[n:], terms[n:])
+    dual = _worst_share(residual, terms[:n], dual_cap)
+    primal = _worst_share(residual[n:], terms[n:], primal_cap)
     gap = abs(gap) / (gap_terms + TINY)
     # A maximum passes over NaN, and an overflow in the terms would hide any residual.
     flaw = nan_unless_finite(residual) + nan_unless_finite(terms) + 0.0 * gap_terms
@@ -152,7 +172,7 @@ def offer_ray(problem: Problem, answer: Answer, direction: Span, lanes: Mask, ar
     n, cones, mark = len(problem.q), problem.cones, arena.used[0]
     ray, floored = take(arena, len(direction)), take(arena, len(direction))
     image, terms = take(arena, len(ray)), take(arena, len(ray))
-    D = product.new_operator(cones, arena)
+    D, no_cap = product.new_operator(cones, arena), like(ray, HUGE)
     copy(ray, direction)
     product.project(cones, ray[n:], ray[n:], D)
     lanes = lanes & undecided(answer) & (nan_unless_finite(ray) == 0.0)
@@ -161,7 +181,7 @@ def offer_ray(problem: Problem, answer: Answer, direction: Span, lanes: Mask, ar
     if any_lane(infeasible):
         multiply(problem.At, ray[n:], image[:n])
         multiply_magnitudes(problem.At, floored[n:], terms[:n])
-        infeasible &= _worst_share(image, terms[:n]) <= RAY_TOLERANCE
+        infeasible &= _worst_share(image, terms[:n], no_cap) <= RAY_TOLERANCE
     unbounded = lanes & _descends(problem.q, ray[:n], largest(problem.q), floored)
     if any_lane(unbounded):
         multiply(problem.P, ray, image[:n])
@@ -170,7 +190,7 @@ def offer_ray(problem: Problem, answer: Answer, direction: Span, lanes: Mask, ar
         multiply_magnitudes(problem.P, floored, terms[:n])
         multiply_magnitudes(problem.A, floored, terms[n:])
         product.share_largest(cones, terms[n:])
-        unbounded &= _worst_share(image, terms) + nan_unless_finite(image) <= RAY_TOLERANCE
+        unbounded &= _worst_share(image, terms, no_cap) + nan_unless_finite(image) <= RAY_TOLERANCE
 
     copy_where(infeasible | unbounded, answer.z, ray)
     status = where(unbounded, UNBOUNDED, answer.evidence[STATUS])
