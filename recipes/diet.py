@@ -21,7 +21,7 @@ from optlayers.recipes.examples import Arrays, Batch, Examples
 from optlayers.recipes.files import width
 from optlayers.recipes.foods import DAYS_A_YEAR, read_foods
 from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.report import GREEN, literal
+from optlayers.recipes.report import literal
 from optlayers.recipes.results import color
 
 Method = Literal["spo_plus", "smoothed", "black_box", "perturbed", "fenchel_young"]
@@ -195,7 +195,7 @@ class Model(Recipe):
             "mean_prices": lambda batch: self.buy(self.mean_prices.expand_as(batch["prices"])),
         }
 
-    def decision_names(self) -> list[str]:
+    def decision_names(self, size: int) -> list[str]:
         return self.layout["prices"]
 
     def facts(self, test: Batch) -> dict[str, float]:
@@ -217,9 +217,8 @@ class Model(Recipe):
         largest = torch.stack(list(spent.values())).amax(0).sort(descending=True)
         shown = largest.indices[largest.values > 1e-4 * largest.values[0]][:7]
         for k, (name, dollars) in enumerate(spent.items()):
-            shade = GREEN if name == "best" else color(name)
             rows = np.arange(len(shown)) + 0.27 * (k - 1)
-            foods.barh(rows, dollars[shown], 0.27, color=shade, label=name.replace("_", " "))
+            foods.barh(rows, dollars[shown], 0.27, color=color(name), label=name.replace("_", " "))
         foods.set_yticks(range(len(shown)), [literal(self.layout["prices"][j]) for j in shown])
         foods.set(title="Where most of the money goes", xlabel="dollars a year")
         foods.invert_yaxis()

@@ -26,6 +26,7 @@ class Recipe(LightningModule):
     name: ClassVar[str]
     title: ClassVar[str]
     score_name: ClassVar[str]
+    decision: ClassVar[str] = "decision"  # what one entry of a decision is called
     inputs: ClassVar[tuple[str, ...]]  # the fields that are known when the decision is made
     positive: ClassVar[tuple[str, ...]] = ()  # those of them that must be above zero
 
@@ -74,9 +75,9 @@ class Recipe(LightningModule):
         """The rivals, fitted on the training set and tuned on the validation set."""
         return {}
 
-    def decision_names(self) -> list[str]:
+    def decision_names(self, size: int) -> list[str]:
         """The header of a table of decisions."""
-        raise NotImplementedError
+        return [f"{self.decision}_{j}" for j in range(size)]
 
     def check(self, samples: Batch) -> None:
         """Warn of new samples whose decisions cannot be trusted."""
@@ -125,7 +126,7 @@ class Recipe(LightningModule):
         samples = {name: torch.tensor(values) for name, values in arrays.items()}
         self.check(samples)
         decisions = self.decide(self, samples)
-        write_decisions(target, decisions.numpy(), self.decision_names())
+        write_decisions(target, decisions.numpy(), self.decision_names(decisions.shape[1]))
         return len(decisions)
 
     # Training.

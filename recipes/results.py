@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from optlayers.recipes.examples import Examples, count
 from optlayers.recipes.recipe import Recipe
-from optlayers.recipes.report import BLUE, GREY, ORANGE, figure, print_table
+from optlayers.recipes.report import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, print_table
 from optlayers.recipes.runs import METRICS, Run
 
 # Scores below this are the solver's rounding, and are drawn as zero.
@@ -15,7 +15,7 @@ ROUNDING = 1e-7
 
 
 def color(policy: str) -> str:
-    return {"learned": BLUE, "two_stage": ORANGE}.get(policy, GREY)
+    return {"learned": BLUE, "two_stage": ORANGE, "plug_in": PURPLE, "best": GREEN}.get(policy, GREY)
 
 
 def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
@@ -60,9 +60,9 @@ def _draw_history(axes: Axes, model: Recipe) -> None:
     elif scores.max() < ROUNDING:
         axes.set_ylim(-0.05, 1)
     axes.plot(steps, scores, color=BLUE)
-    axes.plot(steps[best], scores[best], "o", color=BLUE, markersize=8, label="the weights kept")
+    axes.plot(steps[best], scores[best], "o", color=BLUE, markersize=8)
+    axes.annotate("kept", (steps[best], scores[best]), (-12, 9), textcoords="offset points")
     axes.set(title="Validation set", xlabel="training step", ylabel=model.score_name)
-    axes.legend()
 
 
 def _draw_scores(axes: Axes, scores: dict[str, float], errors: dict[str, float]) -> None:
@@ -71,4 +71,4 @@ def _draw_scores(axes: Axes, scores: dict[str, float], errors: dict[str, float])
     bars = axes.barh(names, values, xerr=list(errors.values()), color=list(map(color, scores)))
     axes.bar_label(bars, fmt="%.3g", padding=4)
     axes.invert_yaxis()
-    axes.set_xlim(0, 1.25 * max(values) or 1)
+    axes.set_xlim(0, 1.2 * (max(values) + max(errors.values())) if any(values) else 1)

@@ -78,6 +78,7 @@ class Model(Recipe):
     name = "signal-recovery"
     title = "Signal recovery: a sensing matrix learned through nonnegative least squares"
     score_name = "relative error"
+    decision = "signal"
     inputs = ("measurements",)
     unit: Tensor
 
@@ -135,9 +136,6 @@ class Model(Recipe):
         if data.matrix is not None:
             matrices["true_matrix"] = torch.tensor(data.matrix)
         return {name: partial(self.recover, matrix) for name, matrix in matrices.items()}
-
-    def decision_names(self) -> list[str]:
-        return [f"signal_{j}" for j in range(self.layout["signals"])]
 
     def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
         side = math.isqrt(self.layout["signals"])

@@ -16,7 +16,6 @@ from optlayers.recipes.examples import Arrays, Batch, Examples
 from optlayers.recipes.files import Layout, read_samples
 from optlayers.recipes.power_control import PowerControl
 from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.report import GREEN, PURPLE
 from optlayers.recipes.results import color
 
 # Simulated gains are log-uniform in these ranges, and weights are uniform in theirs.
@@ -97,6 +96,7 @@ class Model(Recipe):
     name = "sum-rate"
     title = "Sum rate: a channel learned through an exponential-cone program"
     score_name = "share of the sum rate lost"
+    decision = "power"
     inputs = positive = ("estimates", "weights")
     center: Tensor
     limits: Tensor
@@ -188,18 +188,14 @@ class Model(Recipe):
             ),
         }
 
-    def decision_names(self) -> list[str]:
-        return [f"power_{link}" for link in range(self.links)]
-
     def facts(self, test: Batch) -> dict[str, float]:
         return {"best_sum_rate": float(self.sum_rate(test["best"], test).mean())}
 
     def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
         tails, powers = canvas.subplots(1, 2)
-        shades = {name: color(name) for name in decisions} | {"plug_in": PURPLE, "best": GREEN}
         for name, chosen in decisions.items():
             lost = 100 * self.score(chosen, test).round(decimals=7)
-            tails.ecdf(lost, color=shades[name], label=name.replace("_", " "))
+            tails.ecdf(lost, color=color(name), label=name.replace("_", " "))
         tails.set(title="How often the powers are nearly the best", xlim=(-0.1, 6))
         tails.set(xlabel="percent of the sum rate lost", ylabel="share of channels that lose less")
         tails.legend(loc="lower right")
@@ -209,7 +205,7 @@ class Model(Recipe):
         }
         for k, (name, chosen) in enumerate(shown.items()):
             places = np.arange(self.links) + 0.2 * (k - 1.5)
-            powers.bar(places, chosen[0], 0.2, color=shades[name], label=name.replace("_", " "))
+            powers.bar(places, chosen[0], 0.2, color=color(name), label=name.replace("_", " "))
         powers.set(title="The first test channel", xlabel="link", ylabel="power")
         powers.set_xticks(range(self.links))
         powers.margins(y=0.2)
