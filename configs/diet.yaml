@@ -2,11 +2,12 @@
 seed_everything: 0
 model:
   method: spo_plus
-  learning_rate: 0.03
+  smoothing: 0.1
+  learning_rate: 0.01
 data:
-  samples: 3000
+  samples: 6000
   swing: 0.8
   noise: 0.1
   batch_size: 64
 trainer:
-  max_epochs: 12
+  max_epochs: 10

@@ -38,8 +38,8 @@ class Data(Examples):
         self,
         foods: Path | None = None,
         requirements: Path | None = None,
-        cap: float = 10.0,
-        samples: int = 3000,
+        cap: float = 30.0,
+        samples: int = 6000,
         swing: float = 0.8,
         noise: float = 0.1,
         **common: Any,
@@ -85,12 +85,13 @@ class Model(Recipe):
     center: Tensor
     spread: Tensor
     mean_prices: Tensor
+    floor: Tensor
 
     def __init__(
         self,
         method: Method = "spo_plus",
         log_prices: bool = False,
-        smoothing: float = 0.3,
+        smoothing: float = 0.1,
         perturbations: int = 4,
         **common: Any,
     ) -> None:
@@ -99,7 +100,7 @@ class Model(Recipe):
         Args:
             method: How a gradient gets through the linear program.
             log_prices: Whether the logarithm of a price, not the price, is linear in the features.
-            smoothing: How far any method but spo_plus blurs the program, relative to the prices.
+            smoothing: How far the method departs from the exact program, relative to the prices.
             perturbations: The draws a sample, for perturbed and fenchel_young.
         """
         super().__init__(**common)
@@ -116,6 +117,7 @@ class Model(Recipe):
         self.register_buffer("center", torch.zeros(features))
         self.register_buffer("spread", torch.ones(features))
         self.register_buffer("mean_prices", torch.ones(foods))
+        self.register_buffer("floor", torch.zeros(()))
 
     def diet_layer(self, instance: dict[str, Any], smoothing: float) -> ConvexLayer:
         """From prices to a diet. Its amounts are in units of `whole`, and so are near 1."""
@@ -137,6 +139,7 @@ class Model(Recipe):
         self.spread = torch.where(varies, train["features"].std(0, correction=0), 1.0)
         self.least_squares = self.fit_prices(data)
         self.weight.data = self.least_squares[0].clone()
+        self.floor.fill_(self.least_squares[1])
 
     def buy(self, prices: Tensor) -> Tensor:
         return self.whole * self.layer(prices)[0]
@@ -144,28 +147,27 @@ class Model(Recipe):
     def regressors(self, batch: Batch) -> Tensor:
         return nn.functional.pad((batch["features"] - self.center) / self.spread, (0, 1), value=1)
 
-    def prices(self, weight: Tensor, batch: Batch) -> Tensor:
+    def prices(self, weight: Tensor, floor: Tensor | float, batch: Batch) -> Tensor:
+        """A linear model of each price over its mean, with a floor that keeps it positive."""
         linear = self.regressors(batch) @ weight
-        return self.mean_prices * (linear.exp() if self.log_prices else linear)
+        return self.mean_prices * (linear.exp() if self.log_prices else linear).clamp(min=floor)
 
-    def buy_with(self, fit: tuple[Tensor, float], batch: Batch) -> Tensor:
-        """The diet at a linear model's prices, none of which may fall below a floor."""
-        weight, floor = fit
-        return self.buy(self.prices(weight, batch).maximum(floor * self.mean_prices))
+    def buy_with(self, fit: tuple[Tensor, Tensor | float], batch: Batch) -> Tensor:
+        return self.buy(self.prices(*fit, batch))
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.buy_with((self.weight, FLOORS[0]), batch)
+        return self.buy_with((self.weight, self.floor), batch)
 
     def loss(self, batch: Batch) -> Tensor:
         # Prices in units of their overall mean, so that `smoothing` means the same for any data.
         unit = self.mean_prices.mean()
-        predicted, true = self.prices(self.weight, batch) / unit, batch["prices"] / unit
+        predicted, true = self.prices(self.weight, self.floor, batch) / unit, batch["prices"] / unit
         best = batch["best"] / self.whole
         least = vecdot(true, best)
         noise = {"samples": self.perturbations, "sigma": self.smoothing}
         match self.method:
-            case "spo_plus":
-                return SPOPlus(self.layer)(predicted, true, best=best) / least
+            case "spo_plus":  # At full size, the true prices would make many of 2ĉ - c negative.
+                return SPOPlus(self.layer)(predicted, self.smoothing * true, best=best) / least
             case "fenchel_young":
                 return PerturbedFenchelYoung(self.layer, **noise)(predicted, best=best)
             case "smoothed":

@@ -32,7 +32,7 @@ class Data(Examples):
         budget: float | list[float] = 2.0,
         power_costs: list[list[float]] | None = None,
         links: int = 4,
-        samples: int = 6000,
+        samples: int = 12000,
         bias: float = 0.5,
         error: float = 0.5,
         gains: list[list[float]] | None = None,
