@@ -140,7 +140,7 @@ def _to_tensor(value: Any, slot: Slot) -> Tensor:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Parameter '{slot.name}' takes a tensor, an array of numbers or a number, "
-            f"but this {type(value).__name__} is none of them."
+            f"and torch cannot read this {type(value).__name__}: {error}"
         ) from error
 
 

@@ -1,5 +1,7 @@
 """The way of a batch: cone data, the solve, the failure policy, derivatives and outputs."""
 
+import cmath
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +12,7 @@ from optlayers import limits, masking
 from optlayers.backends import implicit, tracing
 from optlayers.backends.backend import Backend
 from optlayers.backends.kkt import Site
-from optlayers.constants import OPTIMAL
+from optlayers.constants import INVALID, UNCONVERGED
 from optlayers.errors import SolveError, SolveWarning, warn
 from optlayers.inputs import Batch
 from optlayers.program import Program
@@ -48,7 +50,7 @@ class Pipeline:
     def solve_eagerly(self, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
         start = self.start(batch, warm_start)
         solved = self.search(batch, start, report)
-        if self.backend.unrolls:
+        if self.backend.unrolls and batch.size:
             return solved if solved.failed is None else self._unroll_again(batch, solved, start)
         if not torch.is_grad_enabled():
             return solved
@@ -62,7 +64,7 @@ class Pipeline:
     def start(self, batch: Batch, warm_start: Point | bool) -> Point | None:
         """The flat point to start from, or None if there is none that fits this batch."""
         point = self._previous if warm_start is True else warm_start
-        if not isinstance(point, Point):
+        if not isinstance(point, Point) or point.x.is_meta:
             return None
         pattern, device = self.backend.pattern, batch.device
         if (point.x.shape[-1], point.y.shape[-1]) != (pattern.n, pattern.m):
@@ -84,6 +86,10 @@ class Pipeline:
         self.program.check(values, batch.shape)
         data = self.cone_data(batch, values)
         (x, y, evidence), optimal = self.backend.solve(data, start)
+        invalid = _not_finite(values)  # such an input need not have reached the cone data
+        if invalid is not None and invalid.any():
+            evidence, optimal = evidence.clone(), False
+            evidence[invalid.expand(batch.size), STATUS] = INVALID
         failed = None
         if not optimal and (mask := self.backend.failed(evidence)).any():
             x, y, failed = masking.fill(x, mask, 0), masking.fill(y, mask, 0), mask
@@ -146,17 +152,15 @@ class Pipeline:
 
     def _report(self, batch: Batch, solved: Solved) -> None:
         evidence, failed = solved.evidence, solved.failed
-        if failed is not None and self.masks:
+        if failed is not None:
             message = describe_failures(evidence, failed, batch.shape)
+            if not self.masks:
+                with torch.no_grad():
+                    solution = self.solution(batch, solved)
+                advice = 'To go on without them, use on_failure="mask" or layer.solve.'
+                raise SolveError(f"{message}\n{advice}", solution)
             warn(SolveWarning, f"{message}\nThey give zeros and a zero gradient.", failed)
-        elif failed is not None:
-            with torch.no_grad():
-                solution = self.solution(batch, solved)
-            message = describe_failures(evidence, failed, batch.shape)
-            advice = 'To go on without them, use on_failure="mask" or layer.solve.'
-            raise SolveError(f"{message}\n{advice}", solution)
-        elif self.backend.keeps_iterate:
-            early = evidence[:, STATUS] != OPTIMAL
+        if self.backend.keeps_iterate and (early := evidence[:, STATUS] == UNCONVERGED).any():
             message = describe_failures(evidence, early, batch.shape)
             warn(SolveWarning, f"{message}\nThey give their last iterate.", early)
 
@@ -180,3 +184,12 @@ def attached(handle: int, batch: Batch, solved: Solved) -> Solved:
     """Make the point a function of the data."""
     point = Point(*implicit.attach(handle, batch.shape, *solved.data, *solved.point))
     return Solved(solved.values, solved.data, point, solved.evidence, solved.failed)
+
+
+def _not_finite(values: list[Tensor]) -> Tensor | None:
+    """The samples with a NaN or infinite input, or None if one cheap pass rules them out."""
+    for value in values:
+        if not (value.is_meta or cmath.isfinite(value.detach().sum().item())):
+            rows = (~other.isfinite().unsqueeze(-1).flatten(1).all(1) for other in values)
+            return functools.reduce(torch.logical_or, rows)
+    return None

@@ -75,7 +75,7 @@ def describe_failures(evidence: Tensor, failed: Tensor, batch_shape: tuple[int, 
             reason = REASONS.get(status) or (
                 f"the relative residual is {torch.max(residuals[chosen]):.1e} after "
                 f"{torch.max(iterations[chosen]):.0f} iterations; allow more iterations or time, "
-                'loosen the tolerance, or use backend="auto"'
+                'or loosen the tolerance; backend="auto" solves the most problems'
             )
             lines.append(f"  {status.name}, {name_samples(chosen, batch_shape)}: {reason}.")
     return "\n".join(lines)

@@ -21,10 +21,13 @@ torch.compiler.allow_in_graph([implicit.attach, implicit.envelope, masking.void]
 
 
 def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+    if torch.jit.is_tracing():
+        raise NotImplementedError("torch.jit.trace cannot record a solve: use torch.compile.")
     if pipeline.backend.unrolls:
         return _unroll(pipeline, batch, warm_start, report)
     start = list(warm_start) if isinstance(warm_start, Point) else []
-    tensors = [tensor.detach() for tensor in batch.tensors]
+    # An exported graph loses our derivative. Left attached, the operator raises when asked for one.
+    tensors = [t if torch.compiler.is_exporting() else t.detach() for t in batch.tensors]
     packed = [isinstance(slot, Packed) for slot in batch.slots]
     options = warm_start is True, report, batch.dtype
     found = _search(pipeline.handle, packed, tensors, start, *options)

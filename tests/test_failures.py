@@ -26,6 +26,13 @@ def test_the_error_names_the_samples_and_carries_the_solution():
     assert error.solution.variables[0][:, 1].isnan().all()
 
 
+def test_a_nan_that_reaches_only_the_constant_is_invalid():
+    x, offset = cp.Variable(), cp.Parameter()
+    layer = ConvexLayer(cp.Problem(cp.Minimize(x**2 + offset)), [offset], [x])
+    status = layer.solve([1e308, 1e308, math.nan]).status
+    assert status.tolist() == [Status.OPTIMAL, Status.OPTIMAL, Status.INVALID]
+
+
 def test_a_long_list_of_samples_is_cut_short():
     with pytest.raises(SolveError, match="samples 0, 1, 2, 3, 4, 5, 6, 7 and 12 more"):
         budget_layer()([0.3, 0.1], [math.inf] * 20)

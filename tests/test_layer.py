@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from optlayers import PDHG, ConvexLayer, Status
@@ -104,6 +105,36 @@ def test_an_unknown_policy_is_refused():
 )
 def test_outputs_have_the_promoted_dtype(budget, p, total, dtype):
     close(budget(p, total)[0], torch.tensor([2, 3], dtype=dtype))
+
+
+@pytest.mark.parametrize("backend", ["auto", PDHG(steps=3, gradient="unrolled")], ids=str)
+@pytest.mark.parametrize(("size", "device"), [(0, "cpu"), (2, "meta")])
+def test_inputs_without_values_still_give_shapes(backend, size, device):
+    layer, p = relu_layer(backend=backend), torch.ones(size, 3, device=device, requires_grad=True)
+    (x,) = layer(p)
+    x.sum().backward()
+    assert (x.shape, x.device, p.grad.shape) == (p.shape, p.device, p.shape)
+    close(layer(double(POINT), warm_start=True), layer(double(POINT)))
+
+
+def test_a_sparse_input_stays_sparse():
+    n, x = 20_000, cp.Variable(20_000)
+    places = np.stack([np.arange(n)] * 2)
+    A = cp.Parameter((n, n), sparsity=tuple(places))
+    layer = ConvexLayer(cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x == 1]), [A], [x])
+    entries = (1 + torch.rand(n, dtype=torch.float64)).requires_grad_()
+    (got,) = layer(torch.sparse_coo_tensor(places, entries, check_invariants=True))
+    close(torch.autograd.grad(got.sum(), entries)[0], -1 / entries**2)
+    close(layer(scipy.sparse.diags_array(entries.detach().numpy()))[0], 1 / entries)
+
+
+def test_complex_outputs_follow_the_precision():
+    z, c = cp.Variable(2, complex=True), cp.Parameter(2, complex=True)
+    layer = ConvexLayer(cp.Problem(cp.Minimize(cp.sum_squares(z - 1j * c))), [c], [z])
+    for given in (torch.tensor([1 + 2j, 3]), double([1.0, 2.0])):
+        solution = layer.solve(given)
+        close(solution.variables[0], 1j * given)
+        assert solution.value.dtype == given.real.dtype
 
 
 def test_a_python_number_keeps_its_digits(budget):

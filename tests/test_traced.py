@@ -1,12 +1,14 @@
 """The layer under `torch.func` and `torch.compile`."""
 
 import shutil
+import warnings
 
 import cvxpy as cp
 import pytest
 import torch
 import torch._inductor.config
 from torch.func import grad, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from optlayers import PDHG, ConvexLayer, SolveError, Status
 from tests.layers import ball_layer, budget_layer, close, double, normalize, randn, shift
@@ -98,6 +100,18 @@ def test_compiled_per_sample_gradients():
     run = vmap(grad(lambda p: layer(p)[0][0]))
     want = vmap(grad(lambda p: normalize(p)[0]))(p)
     close(torch.compile(run, backend="aot_eager", fullgraph=True)(p), want)
+
+
+def test_other_tracers_record_the_solve_or_refuse(budget):
+    example, total = torch.rand(3, 2).double(), double(3.0)
+    p = torch.rand(3, 2).double().requires_grad_()
+    close(make_fx(lambda *a: budget(*a))(example, total)(p, total)[0], shift(p, total))
+    (x,) = torch.export.export(budget, (example, total)).module()(p, total)
+    close(x, shift(p, total))
+    with pytest.raises(RuntimeError, match="no autograd formula"):
+        (x + p).sum().backward()
+    with warnings.catch_warnings(action="ignore"), pytest.raises(NotImplementedError):
+        torch.jit.trace(budget, (example, total))
 
 
 def test_unrolled_says_what_it_cannot_do():

@@ -81,6 +81,9 @@ class Backend:
             data = ConeData(*[part.detach() if part.requires_grad else part for part in data])
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
         deadline = math.inf if limit is None else time.monotonic() + limit
+        if data.q.is_meta:  # there are shapes but no values, so nothing can stop or fail
+            blank = self._unsolved(data.q, data.batch)
+            return engine.solve(data, start) if self.truncates else blank, True
         outcome = self._attempt(engine, data, start, deadline)
         if _all_optimal(outcome.evidence):
             return outcome, True

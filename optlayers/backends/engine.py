@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from optlayers.backends.products import ENTRIES_AT_ONCE, outer
+from optlayers.backends.products import outer_sum
 from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 
@@ -43,23 +44,8 @@ class Engine(ABC):
     def pull_back(
         self, data: ConeData, point: Point, u: Tensor, w: Tensor, wanted: Sequence[bool]
     ) -> tuple[Tensor | None, ...]:
-        """`data_gradients`, with that of a shared matrix summed a few samples at a time."""
-        entries = max(data.P.shape[1] * wanted[0], data.A.shape[1] * wanted[2], 1)
-        rows = max(1, ENTRIES_AT_ONCE // entries)
-        if len(u) <= rows:
-            return data_gradients(self.pattern, data, point, u, w, wanted)
-        totals = [
-            part.new_zeros(part.shape) if want else None
-            for part, want in zip(data, wanted, strict=True)
-        ]
-        for first in range(0, len(u), rows):
-            at = slice(first, first + rows)
-            some = Point(point.x[at], point.y[at])
-            gradients = data_gradients(self.pattern, data.select(at), some, u[at], w[at], wanted)
-            for total, gradient in zip(totals, gradients, strict=True):
-                if total is not None and gradient is not None:
-                    (total if len(total) == 1 else total[at]).add_(gradient)
-        return tuple(totals)
+        """The gradients of P, q, A and b, as `data_gradients` gives them."""
+        return data_gradients(self.pattern, data, point, u, w, wanted)
 
     def bytes_needed(self, samples: int) -> int:
         """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.
@@ -76,15 +62,17 @@ def data_gradients(
     pattern: Pattern, data: ConeData, point: Point, u: Tensor, w: Tensor, wanted: Sequence[bool]
 ) -> tuple[Tensor | None, ...]:
     """∂P = -(ux' + xu')/2, ∂q = -u, ∂A = -(yu' + wx') and ∂b = w if wanted, shaped as the data."""
-    x, y = point
-    P_at, A_at = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
-    gradients = (
-        (outer(u, x, *P_at) + outer(x, u, *P_at)) / -2 if wanted[0] else None,
-        -u if wanted[1] else None,
-        -(outer(y, u, *A_at) + outer(w, x, *A_at)) if wanted[2] else None,
-        w if wanted[3] else None,
-    )
-    return tuple(
-        None if gradient is None else gradient.sum_to_size(part.shape)
-        for gradient, part in zip(gradients, data, strict=True)
-    )
+    (x, y), minus_u = point, -u
+    dP = dA = None
+    if wanted[0]:
+        left, right = torch.stack([minus_u, x], 1) / 2, torch.stack([x, minus_u], 1)
+        dP = outer_sum(left, right, pattern.P_rows, pattern.P_columns, data.P.shape[0] == 1)
+    if wanted[2]:
+        left, right = torch.stack([y, w], 1), torch.stack([minus_u, -x], 1)
+        dA = outer_sum(left, right, pattern.A_rows, pattern.A_columns, data.A.shape[0] == 1)
+    dq = _summed_like(minus_u, data.q) if wanted[1] else None
+    return dP, dq, dA, _summed_like(w, data.b) if wanted[3] else None
+
+
+def _summed_like(gradient: Tensor, part: Tensor) -> Tensor:
+    return gradient if gradient.shape[0] == part.shape[0] else gradient.sum(0, keepdim=True)

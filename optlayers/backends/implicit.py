@@ -122,7 +122,7 @@ def _is_final(gx: Tensor, gy: Tensor) -> bool:
     return (
         not torch.is_grad_enabled()
         and tracing.is_plain()
-        and type(gx) is Tensor  # the compiler traces a backward pass with its own kinds of tensor
+        and not gx.is_meta
         and not (is_legacy_batchedtensor(gx) or is_legacy_batchedtensor(gy))
     )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-NEGLIGIBLE = 2**25  # bytes; below this, asking the system costs more than the work
+NEGLIGIBLE = 2**27  # bytes; below this, asking the system costs more than the work
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -29,7 +29,7 @@ def available(device: torch.device) -> int:
 
 def require(needed: int, device: torch.device, what: str, advice: str) -> None:
     """Raise `MemoryError` unless so many bytes are free."""
-    if needed > NEGLIGIBLE and needed > (free := available(device)):
+    if needed > NEGLIGIBLE and device.type != "meta" and needed > (free := available(device)):
         raise MemoryError(
             f"{what} needs about {_in_words(needed)} of memory on {device}, "
             f"and {_in_words(free)} is available. {advice}"

@@ -31,5 +31,10 @@ def is_transformed() -> bool:
 
 
 def is_plain() -> bool:
-    """Whether this is ordinary eager code."""
-    return not (torch.compiler.is_compiling() or is_transformed())
+    """Whether this is ordinary eager code. A tracer would record its answers as constants."""
+    return not (
+        torch.compiler.is_compiling()
+        or is_transformed()
+        or torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+    )
