@@ -66,7 +66,7 @@ def _geometric_mean(atom: Any) -> Function:
 
 
 def _dotsort(x: Tensor, w: Tensor) -> Tensor:
-    x, w = x.reshape(x.shape[0], -1), w.reshape(w.shape[0], -1)
+    x, w = x[..., None].flatten(1), w[..., None].flatten(1)
     padded = torch.nn.functional.pad(w, (0, x.shape[1] - w.shape[1]))
     return (x.sort().values * padded.sort().values).sum(-1)
 
@@ -80,6 +80,10 @@ def _spectrum(decompose: Function, matrix: Tensor) -> Tensor:
 
 def _eigenvalues(matrix: Tensor) -> Tensor:
     return _spectrum(torch.linalg.eigvalsh, (matrix + matrix.mH) / 2)
+
+
+def _largest_eigenvalues(matrix: Tensor, k: float) -> Tensor:
+    return _largest(_eigenvalues(matrix), k)
 
 
 def _inverse(matrix: Tensor) -> Tensor:
@@ -199,8 +203,7 @@ def compute(sources: Sources, atom: Any, arguments: list[Terms]) -> Terms:
         else:
             function = partial(scan, dim=1 + reduced_axes(atom)[0])
     elif isinstance(atom, cp.lambda_sum_largest):
-        k = float(atom.k)
-        function = lambda m: _largest(_eigenvalues(m), k)  # noqa: E731
+        function = partial(_largest_eigenvalues, k=float(atom.k))
     elif (function := look_up(_MATRICES, atom)) is None:
         raise ValueError(
             f"{show(atom)} is a function of parameters that a layer cannot compute. Compute it in "

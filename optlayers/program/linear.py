@@ -104,7 +104,7 @@ LINEAR: dict[type, Callable[..., Terms]] = {
     real: lambda atom, x: x.real,
     imag: lambda atom, x: x.imag,
     conj: lambda atom, x: x.conj(),
-    Promote: lambda atom, x: x.reshape(()).broadcast(atom.shape),
+    Promote: lambda atom, x: x.broadcast(atom.shape),
     broadcast_to: lambda atom, x: x.broadcast(atom.shape),
     index: _select,
     special_index: _select,

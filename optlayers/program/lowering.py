@@ -69,15 +69,23 @@ class Lowering:
             raise ValueError(f"The constraint {show(constraint)} is not convex.")
         duals = []
         if with_duals:
-            copies = [cp.Variable(a.shape, complex=a.is_complex()) for a in constraint.args]
-            for arg, copy in zip(constraint.args, copies, strict=True):
-                duals.append(self.form.require(Kind.ZERO, self.terms(arg) - self.terms(copy)))
-            constraint = constraint.copy(copies)
+            constraint, duals = self._on_copies(constraint)
         if constraint.is_complex():
             (constraint,), _ = graphs.split(constraint, constraint.args)
         first, rest = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
         self._graph(cp.Constant(0), [first, *rest])
         return duals
+
+    def _on_copies(self, cone: Any) -> tuple[Any, list[Terms]]:
+        """A composite cone over copies of its arguments, whose equalities carry its multipliers."""
+        of_matrices = isinstance(cone, cp.OpRelEntrConeQuad)
+        copies, duals = [], []
+        for arg in cone.args:
+            structure = "hermitian" if arg.is_complex() else "symmetric"
+            copies.append(cp.Variable(arg.shape, **{structure: of_matrices}))
+            dual = self.form.require(Kind.ZERO, self.terms(arg) - self.terms(copies[-1]))
+            duals.append((dual + dual.adjoint()).scaled(0.5) if of_matrices else dual)
+        return cone.copy(copies), duals
 
     def _lower(self, node: Any, quadratic: bool) -> Terms:
         if isinstance(node, cp.Constant):

@@ -13,7 +13,7 @@ from torch import Tensor
 from optlayers.program.terms import Terms
 
 SMALL = 4096  # a dense matrix of this many entries costs less than a second torch operation
-MOST_RUNS = 8  # beyond this, one scatter costs less than a `cat` of the runs
+MOST_RUNS = 8  # for each tensor read; beyond this, one scatter costs less than a `cat` of the runs
 
 
 class Stored:
@@ -120,7 +120,8 @@ def _cuts(terms: Terms, starts: np.ndarray) -> list[int]:
     changes = np.flatnonzero(np.diff(owner)) + 1
     read = np.unique(owner[owner >= 0])
     is_small = len(read) == 1 and terms.size * np.diff(starts)[read[0]] <= SMALL
-    return [0, *([] if is_small or len(changes) >= MOST_RUNS else changes.tolist()), terms.size]
+    pays = not is_small and len(changes) < MOST_RUNS * len(read)
+    return [0, *(changes.tolist() if pays else []), terms.size]
 
 
 class VectorMap:

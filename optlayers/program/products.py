@@ -1,8 +1,6 @@
 """Products: of an array and a coefficient, of two parameters, and of an array with itself."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +130,7 @@ def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
 
 
 def _is_dense_coefficient(terms: Terms) -> bool:
-    return not terms.has_unknowns and 4 * len(np.unique(terms.entry)) > math.prod(terms.shape)
+    return not terms.has_unknowns and 4 * len(np.unique(terms.entry)) > terms.size
 
 
 def _is_linear(terms: Terms) -> bool:
@@ -162,7 +160,7 @@ def square(form: Form, terms: Terms) -> Terms:
 
 def quadratic_form(form: Form, x: Terms, matrix: Terms) -> Terms:
     """x*Mx, with no more entries in P than M has."""
-    x = replace(x, shape=(x.size,))
+    x = x.reshape((x.size,))
     if not (x.unknown.all() and _is_separable(x.real) and _is_separable(x.imag)):
         x = form.stand_in(x)
     return matmul(form, x.conj(), matmul(form, matrix, x)).real

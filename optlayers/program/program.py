@@ -72,7 +72,7 @@ class Program:
             raise TypeError(f"`problem` must be a cp.Problem, not {type(problem).__name__}.")
         nodes = survey(problem)
         require_listed(problem, nodes, parameters, variables)
-        require_convex(problem, gp)
+        require_convex(problem, nodes, gp)
         self.parameters = tuple(map(Parameter, parameters))
         self._sources = sources = Sources(self.parameters)
         self._sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -98,7 +98,7 @@ class Program:
         )
 
     def _output(self, shape: tuple[int, ...], terms: Terms, rows: np.ndarray) -> ArrayMap:
-        """The map from (x, y) to a variable, which has unknowns, or a multiplier, which has rows."""
+        """The map from (x, y) to a variable, made of unknowns, or a multiplier, made of rows."""
         n, m = self.pattern.n, self.pattern.m
         number = terms.unknown if terms.has_unknowns else 1 + n + rows[terms.source - 1]
         weight = terms.weight * (terms.has_unknowns | (number > n))

@@ -15,7 +15,7 @@ def show(node: object) -> str:
 
 def _culprit(node: Any, rules: str) -> Any:
     """The innermost part of a node that breaks the rules, "is_dcp" or "is_dgp"."""
-    for arg in node.args:
+    for arg in node.args if not isinstance(node, cp.Problem) else ():
         if not getattr(arg, rules)():
             return _culprit(arg, rules)
     return node
@@ -28,10 +28,12 @@ def _advice(node: Any) -> str:
         return f"The objective must be {wanted}, and it is {node.expr.curvature.lower()}."
     if isinstance(node, cp.constraints.Equality | cp.constraints.Zero):
         return "Both sides of an equality must be affine. Often `convex <= concave` will do."
+    if isinstance(node, cp.Problem):
+        return "A problem inside partial_optimize must be convex itself."
     if isinstance(node, cp.Constraint):
         return "An inequality must read `convex <= concave`, and a cone takes affine arguments."
     if isinstance(node, cp.QuadForm) and node.args[0].is_affine():
-        return "The matrix must be semidefinite: declare a parameter with PSD=True."
+        return "Its matrix must be semidefinite: declare it PSD=True, or vouch with cp.psd_wrap."
     if isinstance(node, cp.Power) and node.p.parameters():
         return "The exponent of a variable must be a constant, unless gp=True."
     if isinstance(node, cp.Power) and node.p.value == 0.5:
@@ -48,11 +50,12 @@ def _advice(node: Any) -> str:
     return f"CVXPY cannot tell its curvature from that of its arguments ({curvatures})."
 
 
-def require_convex(problem: cp.Problem, gp: bool) -> None:
+def require_convex(problem: cp.Problem, nodes: dict[int, Any], gp: bool) -> None:
     """Raise unless the problem is convex, or geometric, for any fixed value of its parameters."""
     rules = "is_dgp" if gp else "is_dcp"
     objective = [] if problem.objective.expr.is_constant() else [problem.objective]
-    for part in objective + problem.constraints:
+    # CVXPY's own test passes over the constraints inside an indicator.
+    for part in objective + [node for node in nodes.values() if isinstance(node, cp.Constraint)]:
         if isinstance(part, cp.FiniteSet):
             raise ValueError(
                 f"The problem is not convex: {show(part)} makes a variable discrete. For the "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,24 +20,18 @@ def _flatten(value: Tensor) -> Tensor:
     return value if value.ndim == 2 else value.reshape(value.shape[0], math.prod(value.shape[1:]))
 
 
-class _Formula:
+class _Formula(NamedTuple):
     """A torch function of arrays that are affine in earlier sources."""
 
-    def __init__(self, function: Callable[..., Tensor], arguments: list[ArrayMap]) -> None:
-        self.function, self.arguments = function, arguments
+    function: Callable[..., Tensor]
+    arguments: list[ArrayMap]
 
-    def __call__(self, tensors: dict[int, Tensor], device: torch.device) -> Tensor:
-        arguments = [argument(tensors, device) for argument in self.arguments]
-        if torch.is_grad_enabled():
-            # A sample outside the domain is invalid. Its gradient would be 0 × NaN, and would
-            # spoil that of a shared parameter, so it is cut off before the function.
-            trial = _flatten(self.function(*[argument.detach() for argument in arguments]))
-            valid = trial.isfinite().all(1)
-            arguments = [
-                torch.where(valid.reshape(-1, *[1] * (a.ndim - 1)), a, a.detach())
-                for a in arguments
-            ]
-        return _flatten(self.function(*arguments))
+
+def _gives_complex(function: Callable[..., Tensor], arguments: list[ArrayMap]) -> bool:
+    if not any(argument.is_complex for argument in arguments):
+        return False
+    ones = [np.ones((1, *a.shape), complex if a.is_complex else float) for a in arguments]
+    return function(*map(torch.from_numpy, ones)).is_complex()
 
 
 class Sources:
@@ -60,14 +55,8 @@ class Sources:
     ) -> Terms:
         """New sources that hold a function of some arrays, each with a leading batch axis."""
         maps = [ArrayMap(argument, self.starts) for argument in arguments]
-        dtypes = [torch.complex128 if map_.is_complex else torch.float64 for map_ in maps]
-        trial = [
-            torch.ones(1, *map_.shape, dtype=dtype, device="cpu")
-            for map_, dtype in zip(maps, dtypes, strict=True)
-        ]
         self._formulas[len(self.starts) - 1] = _Formula(function, maps)
-        is_complex = torch.complex128 in dtypes and function(*trial).is_complex()
-        return self._block(shape, is_complex)
+        return self._block(shape, _gives_complex(function, maps))
 
     def needed(self, blocks: Iterable[int]) -> tuple[int, ...]:
         """Some blocks and all that they are computed from, in the order of evaluation."""
@@ -85,5 +74,6 @@ class Sources:
             if block < len(values):
                 tensors[block] = _flatten(self._parameters[block].stored(values[block]))
             else:
-                tensors[block] = self._formulas[block](tensors, device)
+                function, arguments = self._formulas[block]
+                tensors[block] = _flatten(function(*[a(tensors, device) for a in arguments]))
         return tensors

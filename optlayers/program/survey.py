@@ -47,6 +47,8 @@ def require_listed(
         (parameters, cp.Parameter, "parameters"),
         (variables, cp.Variable, "variables"),
     ):
+        if isinstance(given, cp.Expression):
+            raise ValueError(f"`{name}` must be a list: write [{show(given)}].")
         if wrong := [item for item in given if not isinstance(item, kind)]:
             hint = " For a multiplier, list constraint.dual_variables[0]." * (kind is cp.Variable)
             raise ValueError(
@@ -80,19 +82,20 @@ def _without(node: Any, doubtful: set[int]) -> Any:
     return node if unchanged else node.copy(args)
 
 
+def _may_be_negative(node: Any) -> bool:
+    if not isinstance(node, cp.Power | cp.MatrixFrac) or not node.is_constant():
+        return False
+    if isinstance(node, cp.MatrixFrac):
+        return not node.args[1].is_psd()
+    return not node.args[0].is_nonneg() and bool(node.p.parameters() or node.p.value % 2 == 1)
+
+
 def trusted_signs(problem: cp.Problem, nodes: dict[int, Any]) -> set[int]:
     """The atoms of parameters that can be negative, where convexity needs them not to be.
 
     CVXPY takes p³, 1/p as `inv_pos`, and their like to be nonnegative, as they are on its domain.
     """
-    doubtful = {
-        key
-        for key, node in nodes.items()
-        if isinstance(node, cp.Power)
-        and node.is_constant()
-        and not node.args[0].is_nonneg()
-        and (node.p.parameters() or node.p.value % 2 == 1)
-    }
+    doubtful = {key for key, node in nodes.items() if _may_be_negative(node)}
     if not doubtful:
         return doubtful
     parts = [problem.objective, *problem.constraints]

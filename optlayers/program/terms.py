@@ -155,7 +155,7 @@ class Terms:
     def broadcast(self, shape: Shape) -> "Terms":
         if self.size == math.prod(shape):
             return self.reshape(shape)
-        return self.take(np.broadcast_to(positions(self.shape), shape))
+        return self.take(np.broadcast_to(positions(self.shape if self.size > 1 else ()), shape))
 
     def transpose(self, axes: Sequence[int]) -> "Terms":
         if self.size <= 1 or len(axes) < 2:

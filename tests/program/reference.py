@@ -69,7 +69,7 @@ def solve_with_cvxpy(problem, parameters, arrays, variables, gp=False):
         warnings.simplefilter("ignore")
         for parameter, array in zip(parameters, arrays, strict=True):
             parameter.value = array
-        problem.solve(solver=cp.CLARABEL, gp=gp, ignore_dpp=True, **TIGHT)
+        problem.solve(solver=cp.CLARABEL, gp=gp, **TIGHT)
         assert problem.status.startswith("optimal")
         found = [v.value.toarray() if sp.issparse(v.value) else v.value for v in variables]
     return found, problem.solution.opt_val
