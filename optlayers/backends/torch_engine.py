@@ -23,6 +23,7 @@ from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
 METHODS = {PDHG: pdhg.METHOD, ADMM: admm.METHOD, PDG: pdg.METHOD}
 # An unrolled gradient is warned of if it misses more than this many tolerances of its cotangent.
 UNROLLED_SLACK = 100
+TYPICAL_STEPS = 500  # for a derivative to converge
 
 
 class TorchEngine(Engine):
@@ -51,11 +52,11 @@ class TorchEngine(Engine):
         n, m, settings = self.pattern.n, self.pattern.m, self.settings
         entries = len(self.pattern.P_rows) + len(self.pattern.A_rows)
         dense = normal.fits(n, m) or isinstance(settings, ADMM)
-        matrices = 5 * n * (n + m) if dense else 3 * min(n * (n + m), PRIVATE_FILL * entries)
+        matrices = 4 * n * (n + m) if dense else 3 * min(n * (n + m), PRIVATE_FILL * entries)
         graph = 0
         if settings.gradient == "unrolled":  # one segment's steps; a sparse product keeps its terms
-            steps = math.isqrt(CHECK_EVERY * (settings.steps or settings.max_iterations // 10))
-            graph = steps * (8 * (n + m) + 2 * min(entries, 4 * (n + m)))
+            steps = math.isqrt(CHECK_EVERY * (settings.steps or TYPICAL_STEPS))
+            graph = steps * (6 * (n + m) + min(entries, 4 * (n + m)))
         return super().bytes_needed(samples) + 8 * samples * (matrices + graph)
 
     @property

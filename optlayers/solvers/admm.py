@@ -17,9 +17,13 @@ from optlayers.solvers.problem import Problem, regularization
 from optlayers.standard_form import Point
 
 
+def classical_penalty(weight: Tensor, norm: Tensor) -> Tensor:
+    """σ = 2ω/‖A‖: unlike PDHG's, it answers to a typical singular value of A, not the largest."""
+    return 2 * weight / norm
+
+
 def sizes(problem: Problem, weight: Tensor, norm: Tensor) -> Sizes:
-    """The penalty σ = 2ω/‖A‖: unlike PDHG's, it answers to a typical singular value of A."""
-    return factor(problem, 2 * weight / norm)
+    return factor(problem, classical_penalty(weight, norm))
 
 
 def factor(problem: Problem, penalty: Tensor) -> Sizes:
@@ -31,12 +35,11 @@ def factor(problem: Problem, penalty: Tensor) -> Sizes:
     return Sizes(Dense(torch.linalg.inv_ex(problem.P.dense() + gram + ridge).inverse), penalty)
 
 
-def step(problem: Problem, point: Point, sizes: Sizes, reflect: bool = False) -> Point:
+def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) -> Point:
     x, y = point
     new_y = problem.project(problem.ascend(x, y, sizes.dual))
-    mirrored = y.lerp(new_y, 2)
-    move = sizes.primal.times(problem.gradient(x, mirrored))
-    return Point(x.sub(move, alpha=2), mirrored) if reflect else Point(x - move, new_y)
+    move = sizes.primal.times(problem.gradient(x, y.lerp(new_y, 2)))
+    return Point(x.sub(move, alpha=relaxation), y.lerp(new_y, relaxation))
 
 
-METHOD = Method(sizes, step, reflects=True)
+METHOD = Method(sizes, step, relaxation=2.0)

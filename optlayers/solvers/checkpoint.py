@@ -23,11 +23,15 @@ State = TypeVar("State")
 class Loop(NamedTuple):
     """`length` calls of `block(index, problem, state)`, each of which gives the next state.
 
-    `audit`, if given, is shown the cotangents of the last state and of the first.
+    Attributes:
+        tangent: For a loop that starts at rest, and so needs no forward pass: a cheaper block with
+            the same first derivative there.
+        audit: Is shown the cotangents of the last state and of the first, in each backward pass.
     """
 
     block: Callable[[int, Problem, Any], Any]
     length: int
+    tangent: Callable[[int, Problem, Any], Any] | None = None
     audit: Callable[[Any, Any], None] | None = None
 
     def run(self, problem: Problem, state: State, blocks: Iterable[int]) -> State:
@@ -56,7 +60,7 @@ class _Checkpointed(torch.autograd.Function):
         ctx.segments = [range(loop.length)[at : at + size] for at in range(0, loop.length, size)]
         states = [state]
         for blocks in ctx.segments:
-            states.append(loop.run(problem, states[-1], blocks))
+            states.append(state if loop.tangent else loop.run(problem, states[-1], blocks))
         ends.append(states.pop())
         # All real tensors go through `save_for_backward`, so that a backward pass frees them.
         ctx.save_for_backward(*_reals((problem, states)))
@@ -120,6 +124,8 @@ def _pull_back(
 ) -> tuple[list[Tensor | None], list[Tensor | None]]:
     """Run some blocks again with a graph. Gives the cotangents of the problem and of the state."""
     again = torch.is_grad_enabled()
+    if loop.tangent and not again:
+        loop = loop._replace(block=loop.tangent)
     with torch.enable_grad():
         data = [_alias(tensor, again, tensor.requires_grad) for tensor in _reals(problem)]
         starts = [_alias(tensor, again, True) for tensor in _reals(state)]

@@ -58,7 +58,7 @@ def solve(plan: Plan, yardstick: Yardstick, ledger: Ledger, samples: Tensor) -> 
     while total < plan.max_iterations and not (total and ledger.out_of_time):
         steps = CHECK_EVERY * max(1, int(CHECK_GROWTH * total / CHECK_EVERY))
         steps = min(steps, LONGEST_RUN, plan.max_iterations - total)
-        batch = _take_steps(plan, batch, steps)
+        batch = _take_steps(plan, batch, total, steps)
         total, checks = total + steps, checks + 1
         ledger.count(samples, steps)
         batch = _check(batch, ledger, samples, rays=checks % RAYS_EVERY == 0)
@@ -74,9 +74,9 @@ def solve(plan: Plan, yardstick: Yardstick, ledger: Ledger, samples: Tensor) -> 
             samples, batch = samples[kept], select(batch, kept)
 
 
-def _take_steps(plan: Plan, batch: Batch, steps: int) -> Batch:
+def _take_steps(plan: Plan, batch: Batch, done: int, steps: int) -> Batch:
     problem, iterate, control = batch.yardstick.problem, batch.iterate, batch.control
-    for block in halpern.blocks(steps):
+    for block in halpern.blocks(problem, done, steps):
         iterate, control = plan.run_block(plan.method, problem, iterate, control, block)
     return batch._replace(iterate=iterate, control=control)
 

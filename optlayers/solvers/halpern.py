@@ -1,12 +1,13 @@
 """Restarted Halpern iteration, which turns a method's step T into a solver.
 
-    z ← (k + 1)/(k + 2) · (2T(z) - z) + z₀/(k + 2),
+    z ← (1 - p)(z + r(T(z) - z)) + p z₀,    p = c/(k + 2),
 
-where z₀ is the anchor and k counts the steps since the last restart (Lu and Yang, "Restarted
-Halpern PDHG for linear programming", 2024). Every sample has its own k, restarts and step sizes,
-and nothing here waits for the device.
+where z₀ is the anchor and k counts the steps since the last restart. With r = 2 and c = 1 this is
+Lu and Yang's "Restarted Halpern PDHG for linear programming" (2024). Every sample has its own k,
+restarts and step sizes, and nothing here waits for the device.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,11 @@ from optlayers.standard_form import Point
 
 # A restart changes ω by at most this factor, lest one odd estimate derail it.
 WEIGHT_JUMP = 100.0
+# The anchor damps the circling of a linear program's iterates. A quadratic term mostly damps that
+# itself, and then the anchor only holds them back. So such a problem starts with a loose one.
+LOOSE_STEPS = 1000
+LOOSE_RELAXATION = 1.85
+LOOSE_STRENGTH = 0.1
 
 
 class Iterate(NamedTuple):
@@ -66,25 +72,37 @@ class Control(NamedTuple):
         return cls(weight, estimate_norm(problem), count, count[:1], unknown, unknown)
 
 
-def blocks(steps: int) -> list[int]:
-    """The lengths of the blocks that make up some steps."""
-    return [min(CHECK_EVERY, steps - first) for first in range(0, steps, CHECK_EVERY)]
+class Block(NamedTuple):
+    """Some steps between two chances of a restart: how many, r, and the anchor's strength c."""
+
+    steps: int
+    relaxation: float
+    strength: float
+
+
+def blocks(problem: Problem, done: int, steps: int) -> Iterator[Block]:
+    """The blocks for so many more steps."""
+    for first in range(done, done + steps, CHECK_EVERY):
+        count = min(CHECK_EVERY, done + steps - first)
+        loose = problem.quadratic and first < LOOSE_STEPS
+        yield Block(count, LOOSE_RELAXATION, LOOSE_STRENGTH) if loose else Block(count, 2.0, 1.0)
 
 
 def advance(
-    method: Method, problem: Problem, iterate: Iterate, control: Control, steps: int
+    method: Method, problem: Problem, iterate: Iterate, control: Control, block: Block
 ) -> Iterate:
     """Take a block of steps."""
+    relaxation = min(block.relaxation, method.relaxation)
     sizes = method.sizes(problem, control.weight, control.norm)
     point, anchor = iterate.point, iterate.anchor
-    ahead = torch.arange(2, steps + 2, dtype=point.x.dtype, device=point.x.device)
-    *pulls, last_pull = (control.count + ahead[:, None, None]).reciprocal().unbind()
-    options = {"reflect": True} if method.reflects else {}
+    ahead = torch.arange(2, block.steps + 2, dtype=point.x.dtype, device=point.x.device)
+    *pulls, last_pull = (block.strength / (control.count + ahead[:, None, None])).unbind()
     for pull in pulls:
-        point = _blend(method.step(problem, point, sizes, **options), anchor, pull)
+        point = _blend(method.step(problem, point, sizes, relaxation), anchor, pull)
     image = method.step(problem, point, sizes)
-    target = _blend(point, image, 2.0) if method.reflects else image
-    return Iterate(_blend(target, anchor, last_pull), anchor, point, image)
+    return Iterate(
+        _blend(_blend(point, image, relaxation), anchor, last_pull), anchor, point, image
+    )
 
 
 def steer(problem: Problem, iterate: Iterate, control: Control, steps: int) -> Control:
@@ -108,11 +126,11 @@ def steer(problem: Problem, iterate: Iterate, control: Control, steps: int) -> C
 
 
 def run_block(
-    method: Method, problem: Problem, iterate: Iterate, control: Control, steps: int
+    method: Method, problem: Problem, iterate: Iterate, control: Control, block: Block
 ) -> tuple[Iterate, Control]:
     """Advance, steer and restart."""
-    iterate = advance(method, problem, iterate, control, steps)
-    control = steer(problem, iterate, control, steps)
+    iterate = advance(method, problem, iterate, control, block)
+    control = steer(problem, iterate, control, block.steps)
     return iterate.restart(control.count == 0), control
 
 

@@ -25,10 +25,10 @@ class Method(NamedTuple):
 
     Attributes:
         sizes: The classical step sizes, from the weight ω ≈ ‖y‖/‖x‖ and an estimate of ‖A‖.
-        step: Takes the point z to T(z), or with `reflect` to 2T(z) - z.
-        reflects: Whether the reflection is nonexpansive, so that the driver may use it.
+        step: Takes the point z to z + r(T(z) - z), for a relaxation r that is one by default.
+        relaxation: The largest r for which the step is nonexpansive.
     """
 
     sizes: Callable[[Problem, Tensor, Tensor], Sizes]
     step: Callable[..., Point]
-    reflects: bool
+    relaxation: float

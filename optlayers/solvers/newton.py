@@ -52,7 +52,7 @@ def cost_in_steps(problem: Problem) -> float:
     # In multiply-adds. Vector operations are bound by memory and by their launches, and there are
     # 25 steps' worth of them in an iteration.
     step = 2 * problem.A.values[0].numel() + 200 * (n + m)
-    return 25 + n * n * (m + n / 3) / max(step, 1)
+    return 25 + 2 * n * n * (m + n / 3) / max(step, 1)
 
 
 def finish(yardstick: Yardstick, start: Point, ledger: Ledger, samples: Tensor, budget: int) -> int:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers.constants import (
+    GROWTH_LIMIT,
     INVALID,
     OPTIMAL,
     RAY_FLOOR,
@@ -25,23 +26,33 @@ from optlayers.standard_form import ConeData, Pattern, Point
 
 
 class Yardstick(NamedTuple):
-    """A problem with what its tests need: |P|, |A|, and the least sizes that count for x and y."""
+    """A problem with what its tests need: |P|, |A|, and the sizes that its data suggest.
+
+    The least sizes of x and y keep the terms of a residual from all vanishing. The caps keep an
+    iterate that has run off along a ray from making every residual look small.
+    """
 
     problem: Problem
     P: Operator
     A: Operator
     least_x: Tensor
     least_y_per_x: Tensor
+    primal_cap: Tensor
+    dual_cap: Tensor
 
     @classmethod
     def of(cls, problem: Problem) -> "Yardstick":
         P, A = absolute(problem.P), absolute(problem.A)
-        cost, curvature = largest(problem.q), largest(P.row_maxima())
+        cost, curvature = largest(problem.q), largest(P.diagonal())
         by_cost, by_bounds = divide(cost, curvature), smallest_nonzero(problem.minus_b)
         least_x = smallest_nonzero(torch.cat(torch.broadcast_tensors(by_cost, by_bounds), 1))
         least_y = SIZE_FLOOR * smallest_nonzero(P.diagonal()).nan_to_num(posinf=0)
         least_y = least_y.where((cost > 0) | (curvature > 0), 1)
-        return cls(problem, P, A, least_x.nan_to_num(posinf=1), least_y)
+        # With b = 0 a problem is feasible, and with q = 0 it is bounded, so those need no cap.
+        bound = largest(problem.minus_b)
+        primal_cap = (GROWTH_LIMIT * bound.maximum(by_cost)).where(bound > 0, torch.inf)
+        dual_cap = (GROWTH_LIMIT * cost.maximum(curvature * bound)).where(cost > 0, torch.inf)
+        return cls(problem, P, A, least_x.nan_to_num(posinf=1), least_y, primal_cap, dual_cap)
 
     def sizes(self, point: Point) -> tuple[Tensor, Tensor]:
         """X and Y, the sizes of x and y. Both are positive."""
@@ -61,11 +72,13 @@ class Yardstick(NamedTuple):
         b_size, q_size = problem.minus_b.abs(), problem.q.abs()
 
         primal = problem.A.times(x, plus=problem.minus_b) + slack
-        primal_terms = problem.cone.pool(self.A.times(x_size, plus=b_size))
+        primal_terms = problem.cone.pool(self.A.times(x_size, plus=b_size)).minimum(self.primal_cap)
         dual_terms = self.P.times(x_size, plus=self.A.T.times(y_size, plus=q_size))
+        dual_terms = dual_terms.minimum(self.dual_cap)
         energy = inner(x, problem.P.times(x))
         gap = energy + inner(problem.q, x) - inner(problem.minus_b, y)
-        gap_terms = energy + inner(q_size, x.abs()) + inner(b_size, y.abs()) + SIZE_FLOOR * X * Y
+        gap_floor = SIZE_FLOOR * X.minimum(self.primal_cap) * Y.minimum(self.dual_cap)
+        gap_terms = energy + inner(q_size, x.abs()) + inner(b_size, y.abs()) + gap_floor
         shares = [(primal, primal_terms), (problem.gradient(x, y), dual_terms), (gap, gap_terms)]
         return torch.cat([_largest_share(*pair) for pair in shares], 1)
 

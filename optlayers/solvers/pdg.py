@@ -6,6 +6,7 @@
 On the plain Lagrangian of a linear program the same steps would spiral outwards.
 """
 
+import torch
 from torch import Tensor
 
 from optlayers.constants import STEP_MARGIN
@@ -20,10 +21,13 @@ def sizes(problem: Problem, weight: Tensor, norm: Tensor) -> Sizes:
     return Sizes(Diagonal(STEP_MARGIN / (problem.curvature + weight * norm)), weight / norm)
 
 
-def step(problem: Problem, point: Point, sizes: Sizes) -> Point:
+def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) -> Point:
     x, y = point
     multiplier = problem.project(problem.ascend(x, y, sizes.dual))
-    return Point(x - sizes.primal.times(problem.gradient(x, multiplier)), y.lerp(multiplier, 0.5))
+    new_x = torch.addcmul(
+        x, sizes.primal.values, problem.gradient(x, multiplier), value=-relaxation
+    )
+    return Point(new_x, y.lerp(multiplier, relaxation / 2))
 
 
-METHOD = Method(sizes, step, reflects=False)
+METHOD = Method(sizes, step, relaxation=1.0)

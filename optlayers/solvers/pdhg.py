@@ -22,11 +22,11 @@ def sizes(problem: Problem, weight: Tensor, norm: Tensor) -> Sizes:
     return Sizes(Diagonal(1 / (weight / eta + problem.curvature)), eta * weight)
 
 
-def step(problem: Problem, point: Point, sizes: Sizes, reflect: bool = False) -> Point:
+def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) -> Point:
     x, y = point
     mirrored = torch.addcmul(x, sizes.primal.values, problem.gradient(x, y), value=-2)
     new_y = problem.project(problem.ascend(mirrored, y, sizes.dual))
-    return Point(mirrored, y.lerp(new_y, 2)) if reflect else Point(x.lerp(mirrored, 0.5), new_y)
+    return Point(x.lerp(mirrored, relaxation / 2), y.lerp(new_y, relaxation))
 
 
-METHOD = Method(sizes, step, reflects=True)
+METHOD = Method(sizes, step, relaxation=2.0)

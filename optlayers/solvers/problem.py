@@ -24,6 +24,7 @@ class Problem(NamedTuple):
         minus_b: -b, which a product with A can add in the same operation.
         project: Π, the projection onto the dual of `cone`.
         curvature: A diagonal matrix that is no less than P, and is P if that is diagonal.
+        quadratic: Whether P has any entries.
     """
 
     P: Operator
@@ -34,10 +35,12 @@ class Problem(NamedTuple):
     project: Callable[[Tensor], Tensor]
     curvature: Tensor
     scaling: Scaling
+    quadratic: bool
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """Px + q + A'y, the gradient of the Lagrangian in x."""
-        return self.P.times(x, plus=self.A.T.times(y, plus=self.q))
+        linear = self.A.T.times(y, plus=self.q)
+        return self.P.times(x, plus=linear) if self.quadratic else linear
 
     def ascend(self, x: Tensor, y: Tensor, sigma: Tensor) -> Tensor:
         """y + σ(Ax - b), whose projection is the next multiplier."""
@@ -72,7 +75,9 @@ def scale(
     q, minus_b = (column * data.q).to(dtype), -(row * data.b).to(dtype)
     cone = Product(pattern.cones, q)
     curvature = absolute(P).times(torch.ones_like(q[:1]))
-    return Problem(P, q, A, minus_b, cone, cone.project, curvature, scaling)
+    return Problem(
+        P, q, A, minus_b, cone, cone.project, curvature, scaling, len(pattern.P_rows) > 0
+    )
 
 
 def clean(data: ConeData, valid: Tensor) -> ConeData:

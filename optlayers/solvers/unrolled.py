@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from optlayers.constants import CHECK_EVERY
+from optlayers.cones.cone import Jacobian
 from optlayers.solvers import halpern
 from optlayers.solvers.batches import choose, detach, divide, largest, scatter
 from optlayers.solvers.checkpoint import Loop, checkpointed
 from optlayers.solvers.driver import Plan
-from optlayers.solvers.halpern import Control, Iterate
+from optlayers.solvers.halpern import Block, Control, Iterate
 from optlayers.solvers.ledger import Ledger
 from optlayers.solvers.optimality import Yardstick
 from optlayers.solvers.problem import Problem
@@ -31,19 +31,20 @@ STILL = 1e-3
 
 def take_steps(plan: Plan, problem: Problem, start: Point, steps: int) -> Point:
     """The iterate after so many steps. Its derivative includes that of the step sizes."""
-    lengths = halpern.blocks(steps)
+    blocks = list(halpern.blocks(problem, 0, steps))
 
     def block(index: int, problem: Problem, state: tuple[Iterate, Control]) -> tuple:
         run_block = halpern.run_block if torch.is_grad_enabled() else plan.run_block
-        return run_block(plan.method, problem, *state, lengths[index])
+        return run_block(plan.method, problem, *state, blocks[index])
 
     state = Iterate.at(start), Control.initial(problem, len(start.x))
-    return checkpointed(Loop(block, len(lengths)), problem, state)[0].image
+    return checkpointed(Loop(block, len(blocks)), problem, state)[0].image
 
 
 class Schedule(NamedTuple):
-    """The controls before each block and after the last, and who is left unsettled by them."""
+    """Blocks, the controls before each and after the last, and who is left unsettled by them."""
 
+    blocks: list[Block]
     controls: list[Control]
     unsettled: Tensor
 
@@ -60,14 +61,20 @@ def settle(
         frozen = detach(problem)
         X, Y = Yardstick.of(frozen).sizes(solution)
         solution, q_error, b_error = _rest_point(frozen, solution, Y / X)
-        controls, unsettled = _rehearse(plan, frozen, solution, Point(X, Y), ledger)
+        blocks, controls, unsettled = _rehearse(plan, frozen, solution, Point(X, Y), ledger)
     problem = problem._replace(
         q=problem.q - q_error, minus_b=problem.minus_b - b_error, curvature=frozen.curvature
     )
 
     def block(index: int, problem: Problem, iterate: Iterate) -> Iterate:
-        iterate = halpern.advance(plan.method, problem, iterate, controls[index], CHECK_EVERY)
+        iterate = halpern.advance(plan.method, problem, iterate, controls[index], blocks[index])
         return iterate.restart(controls[index + 1].count == 0)
+
+    def tangent(index: int, problem: Problem, iterate: Iterate) -> Iterate:
+        if problem.cone.groups:  # a clamp is cheaper than its Jacobian
+            v, D = _linearize(plan, frozen, solution, controls[index])
+            problem = problem._replace(project=lambda new: solution.y + D(new - v))
+        return block(index, problem, iterate)
 
     def size(cotangents: Iterate) -> Tensor:
         x, y = (sum(c for c in side if c is not None) for side in zip(*cotangents, strict=True))
@@ -77,7 +84,7 @@ def settle(
         # The true gradient is the unrolled one plus what the start would add, had it a graph.
         report(divide(size(first), size(last))[:, 0])
 
-    loop = Loop(block, len(controls) - 1, audit)
+    loop = Loop(block, len(blocks), tangent, audit)
     return checkpointed(loop, problem, Iterate.at(solution)).image, unsettled
 
 
@@ -85,6 +92,14 @@ def _rest_point(problem: Problem, point: Point, sigma: Tensor) -> tuple[Point, T
     """A point next to a solution, and the tiny changes of q and -b that make it an exact one."""
     y = problem.project(problem.ascend(*point, sigma))
     return Point(point.x, y), problem.gradient(point.x, y), (y - point.y) / sigma
+
+
+def _linearize(
+    plan: Plan, problem: Problem, solution: Point, control: Control
+) -> tuple[Tensor, Jacobian]:
+    """The point that a step from the solution projects, and the Jacobian there."""
+    v = problem.ascend(*solution, plan.method.sizes(problem, control.weight, control.norm).dual)
+    return v, problem.cone.jacobian(v)
 
 
 def _rehearse(
@@ -102,11 +117,12 @@ def _rehearse(
     controls = [Control.initial(problem, len(X))._replace(weight=balance)]
     still = max(STILL * ledger.tolerance, 10 * torch.finfo(X.dtype).eps)
     going = torch.ones_like(X, dtype=torch.bool)
-    for _ in halpern.blocks(plan.max_iterations):
+    blocks = []
+    for block in halpern.blocks(problem, 0, plan.max_iterations):
+        blocks.append(block)
         control = controls[-1]
-        sigma = plan.method.sizes(problem, control.weight, control.norm).dual
-        linear = linear._replace(project=problem.cone.jacobian(problem.ascend(*solution, sigma)))
-        iterate, new = halpern.run_block(plan.method, linear, iterate, control, CHECK_EVERY)
+        linear = linear._replace(project=_linearize(plan, problem, solution, control)[1])
+        iterate, new = halpern.run_block(plan.method, linear, iterate, control, block)
         weight = new.weight.clamp(balance / WEIGHT_RANGE, balance * WEIGHT_RANGE)
         steps = choose(going, (weight, new.norm), (control.weight, control.norm))
         controls.append(new._replace(weight=steps[0], norm=steps[1]))
@@ -117,4 +133,4 @@ def _rehearse(
         going = going & ~((size <= ledger.tolerance) | (motion <= still))
         if not going.any() or ledger.out_of_time:
             break
-    return Schedule(controls, going[:, 0])
+    return Schedule(blocks, controls, going[:, 0])
