@@ -22,13 +22,13 @@ from optlayers.recipes.files import width
 from optlayers.recipes.foods import DAYS_A_YEAR, read_foods
 from optlayers.recipes.recipe import Policy, Recipe
 from optlayers.recipes.report import literal
-from optlayers.recipes.results import color
+from optlayers.recipes.results import beside_distribution, color
 
 Method = Literal["spo_plus", "smoothed", "black_box", "perturbed", "fenchel_young"]
 
 FEATURES = 5
-RIDGES = (1e-6, 0.1, 1.0)
-FLOORS = (0.01, 0.05, 0.1, 0.2, 0.3, 0.45, 0.7)  # as shares of a food's mean price
+RIDGES = (1e-6, 0.3, 1.0, 2.0, 4.0)
+FLOORS = (0.01, 0.05, 0.08, 0.12, 0.17, 0.25, 0.4)  # as shares of a food's mean price
 
 
 class Data(Examples):
@@ -206,21 +206,16 @@ class Model(Recipe):
         }
 
     def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
-        days, foods = canvas.subplots(1, 2)
-        for name, chosen in decisions.items():
-            regrets = self.score(chosen, test).round(decimals=6)
-            days.ecdf(regrets, color=color(name), label=name.replace("_", " "))
-        days.set(title="How often a diet is nearly the best", xlabel="regret", xlim=(-0.05, 2))
-        days.set_ylabel("share of days with less")
-        days.legend(loc="lower right")
-
+        foods = beside_distribution(canvas, self, test, decisions)
         diets = {"best": test["best"], **{k: decisions[k] for k in ("learned", "two_stage")}}
         spent = {k: DAYS_A_YEAR * (test["prices"] * diet).mean(0) for k, diet in diets.items()}
         largest = torch.stack(list(spent.values())).amax(0).sort(descending=True)
         shown = largest.indices[largest.values > 1e-4 * largest.values[0]][:7]
         for k, (name, dollars) in enumerate(spent.items()):
             rows = np.arange(len(shown)) + 0.27 * (k - 1)
-            foods.barh(rows, dollars[shown], 0.27, color=color(name), label=name.replace("_", " "))
+            foods.barh(
+                rows, dollars[shown].numpy(), 0.27, color=color(name), label=name.replace("_", " ")
+            )
         foods.set_yticks(range(len(shown)), [literal(self.layout["prices"][j]) for j in shown])
         foods.set(title="Where most of the money goes", xlabel="dollars a year")
         foods.invert_yaxis()

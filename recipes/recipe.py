@@ -153,13 +153,19 @@ class Recipe(LightningModule):
         )
         return loss
 
-    def validation_step(self, batch: Batch) -> None:
-        score = self.score(self(batch), batch).mean()
-        self.log("validation", score, prog_bar=True, sync_dist=True, batch_size=count(batch))
+    def on_validation_epoch_start(self) -> None:
+        self.totals = torch.zeros(2, dtype=torch.float64, device=self.device)
 
-    def on_validation_end(self) -> None:
+    def validation_step(self, batch: Batch) -> None:
+        scores = self.score(self(batch), batch)
+        self.totals += torch.stack([scores.sum(), scores.new_tensor(len(scores))])
+
+    def on_validation_epoch_end(self) -> None:
+        # Lightning's own mean over processes rounds the count when their shares are unequal.
+        total, samples = self.trainer.strategy.reduce(self.totals, reduce_op="sum").tolist()
+        self.log("validation", total / samples, prog_bar=True)
         if not self.trainer.sanity_checking:
-            self.record(self.global_step, float(self.trainer.callback_metrics["validation"]))
+            self.record(self.global_step, total / samples)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)

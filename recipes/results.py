@@ -4,18 +4,36 @@ import json
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
+from torch import Tensor
 
-from optlayers.recipes.examples import Examples, count
+from optlayers.recipes.examples import Batch, Examples, count
 from optlayers.recipes.recipe import Recipe
 from optlayers.recipes.report import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, print_table
 from optlayers.recipes.runs import METRICS, Run
 
-# Scores below this are the solver's rounding, and are drawn as zero.
-ROUNDING = 1e-7
-
 
 def color(policy: str) -> str:
-    return {"learned": BLUE, "two_stage": ORANGE, "plug_in": PURPLE, "best": GREEN}.get(policy, GREY)
+    return {"learned": BLUE, "two_stage": ORANGE, "plug_in": PURPLE, "best": GREEN}.get(
+        policy, GREY
+    )
+
+
+def beside_distribution(
+    canvas: SubFigure, model: Recipe, test: Batch, decisions: dict[str, Tensor]
+) -> Axes:
+    """Axes to draw on, beside the distribution of each method's scores if there are several."""
+    if count(test) == 1:
+        return canvas.subplots()
+    axes, other = canvas.subplots(1, 2)
+    scores = {name: model.score(chosen, test).numpy() for name, chosen in decisions.items()}
+    for name, values in scores.items():
+        axes.ecdf(values, color=color(name), label=name.replace("_", " "))
+    if (most := max(np.quantile(values, 0.7) for values in scores.values())) > 0:
+        axes.set_xlim(-0.02 * most, most)
+    axes.set(title="Sample by sample", xlabel=model.score_name, ylabel="share of samples with less")
+    axes.legend(loc="lower right")
+    return other
 
 
 def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
@@ -27,13 +45,19 @@ def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
     errors = {name: float(values.std() / len(values) ** 0.5) for name, values in samples.items()}
     facts = model.facts(test)
 
-    with figure(run.folder, model.title, size=(13, 8.5)) as canvas:
-        top, bottom = canvas.subfigures(2, 1, hspace=0.04)
-        curve, bars = top.subplots(1, 2)
-        _draw_history(curve, model)
-        _draw_scores(bars, scores, errors)
-        bars.set(title=f"Test set of {count(test)}", xlabel=f"{model.score_name}, lower is better")
-        model.draw(bottom, test, decisions)
+    notes = [f"{name.replace('_', ' ').capitalize()}: {value:.7g}" for name, value in facts.items()]
+    trained = len(model.history) > 1
+    title = "\n".join([model.title, *([] if trained else notes)])
+    with figure(run.folder, title, size=(13, 8.5 if trained else 6)) as canvas:
+        parts = canvas.subfigures(2 if trained else 1, 1, hspace=0.04, squeeze=False)[:, 0]
+        if trained:
+            curve, bars = parts[0].subplots(1, 2)
+            _draw_history(curve, model)
+            _draw_scores(bars, scores, errors)
+            bars.set(
+                title=f"Test set of {count(test)}", xlabel=f"{model.score_name} (lower is better)"
+            )
+        model.draw(parts[-1], test, decisions)
     np.savez(run.folder / "test.npz", **{name: test[name].numpy() for name in model.layout})
     metrics = {
         "scores": scores,
@@ -45,9 +69,7 @@ def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
     run.write(METRICS, json.dumps(metrics, indent=2) + "\n")
 
     print(f"Held-out {model.score_name} after training: {scores['learned']:.4g}")
-    for name, value in facts.items():
-        print(f"{name.replace('_', ' ').capitalize()}: {value:.7g}")
-    print(f"The results are in {run.folder}\n")
+    print(*notes, f"The results are in {run.folder}\n", sep="\n")
     rows = [(name, scores[name], f"{errors[name]:.2g}") for name in scores]
     print_table(["method", model.score_name, "standard error"], rows)
 
@@ -57,18 +79,16 @@ def _draw_history(axes: Axes, model: Recipe) -> None:
     best = scores.argmin()
     if scores.min() > 0 and scores.max() > 100 * scores.min():
         axes.set_yscale("log")
-    elif scores.max() < ROUNDING:
-        axes.set_ylim(-0.05, 1)
     axes.plot(steps, scores, color=BLUE)
     axes.plot(steps[best], scores[best], "o", color=BLUE, markersize=8)
-    axes.annotate("kept", (steps[best], scores[best]), (-12, 9), textcoords="offset points")
+    axes.annotate("kept", (steps[best], scores[best]), (-4, 9), textcoords="offset points")
     axes.set(title="Validation set", xlabel="training step", ylabel=model.score_name)
 
 
 def _draw_scores(axes: Axes, scores: dict[str, float], errors: dict[str, float]) -> None:
-    values = [score if abs(score) > ROUNDING else 0 for score in scores.values()]
+    values = list(scores.values())
     names = [name.replace("_", " ") for name in scores]
     bars = axes.barh(names, values, xerr=list(errors.values()), color=list(map(color, scores)))
     axes.bar_label(bars, fmt="%.3g", padding=4)
     axes.invert_yaxis()
-    axes.set_xlim(0, 1.2 * (max(values) + max(errors.values())) if any(values) else 1)
+    axes.margins(x=0.2)

@@ -20,7 +20,7 @@ from optlayers.recipes.recipe import Policy, Recipe
 from optlayers.recipes.report import GREY
 from optlayers.recipes.results import color
 
-RIDGES = np.logspace(-4, 1, 11)  # relative to the mean square of a signal's entries
+RIDGES = np.logspace(-4, 1, 21)  # relative to the mean square of a signal's entries
 PAPER_SIGNAL, PAPER_MEASUREMENTS = (0.5, 0.3, 1.2, 0.8), 6
 
 
@@ -143,7 +143,7 @@ class Model(Recipe):
             axes = canvas.subplots()
             axes.bar(
                 range(self.layout["signals"]),
-                test["signals"][0],
+                test["signals"][0].numpy(),
                 color=GREY,
                 alpha=0.3,
                 label="true",

@@ -16,7 +16,7 @@ from optlayers.recipes.examples import Arrays, Batch, Examples
 from optlayers.recipes.files import Layout, read_samples
 from optlayers.recipes.power_control import PowerControl
 from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.results import color
+from optlayers.recipes.results import beside_distribution, color
 
 # Simulated gains are log-uniform in these ranges, and weights are uniform in theirs.
 DIRECT, CROSS, WEIGHTS = (0.2, 2.0), (0.002, 0.02), (0.5, 1.5)
@@ -192,20 +192,15 @@ class Model(Recipe):
         return {"best_sum_rate": float(self.sum_rate(test["best"], test).mean())}
 
     def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
-        tails, powers = canvas.subplots(1, 2)
-        for name, chosen in decisions.items():
-            lost = 100 * self.score(chosen, test).round(decimals=7)
-            tails.ecdf(lost, color=color(name), label=name.replace("_", " "))
-        tails.set(title="How often the powers are nearly the best", xlim=(-0.1, 6))
-        tails.set(xlabel="percent of the sum rate lost", ylabel="share of channels that lose less")
-        tails.legend(loc="lower right")
-
+        powers = beside_distribution(canvas, self, test, decisions)
         shown = {"best": test["best"]} | {
             k: decisions[k] for k in ("learned", "two_stage", "plug_in")
         }
         for k, (name, chosen) in enumerate(shown.items()):
             places = np.arange(self.links) + 0.2 * (k - 1.5)
-            powers.bar(places, chosen[0], 0.2, color=color(name), label=name.replace("_", " "))
+            powers.bar(
+                places, chosen[0].numpy(), 0.2, color=color(name), label=name.replace("_", " ")
+            )
         powers.set(title="The first test channel", xlabel="link", ylabel="power")
         powers.set_xticks(range(self.links))
         powers.margins(y=0.2)

@@ -55,7 +55,7 @@ class RecipeCLI(LightningCLI):
         self.out = Path(out)
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
-        config = self.parser.dump(self.config, skip_none=False)
+        config = self.parser.dump(self.config, skip_unset=False)
         self.run = Run(self.out, self.model.name, config, self.datamodule.digest)
         self.trainer_defaults = {**self.trainer_defaults, "callbacks": [self.run]}
         return super().instantiate_trainer(**kwargs)

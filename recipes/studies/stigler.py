@@ -73,10 +73,13 @@ def _draw(out: Path, table: Foods, diet: CheapestDiet, bought: list[tuple[str, f
 
         # By duality, the minimums at their shadow prices add up to the cost of the diet.
         shares = DAYS_A_YEAR * diet.shadow_prices * table.minimum
-        labels = [f"{price:.3g} a unit" if price else "free" for price in diet.shadow_prices]
+        labels = [
+            f"shadow price {price:.3g}" if price else "not binding" for price in diet.shadow_prices
+        ]
         right.bar_label(right.barh(range(len(shares)), shares, color=ORANGE), labels, padding=3)
         right.set(title="What each need costs", xlabel="dollars a year: minimum × shadow price")
         for axes, ticks in ((left, names), (right, table.nutrients)):
             axes.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
             axes.invert_yaxis()
-            axes.margins(x=0.25)
+        left.margins(x=0.15)
+        right.margins(x=0.55)
