@@ -31,6 +31,7 @@ _NEWTON_STEPS = 3
 _SHIFT = 1e-9  # δ
 _ROUNDS = 4
 _FRACTION = 0.99  # of the way to the boundary
+_VANISHING = 1e-4  # a τ at which certificates are worth testing
 _STALLED = 1e-4  # a step length
 
 
@@ -220,6 +221,21 @@ def _advance(
 
 
 @kernel
+def _offer_rays(
+    problem: Problem, answer: Answer, state: _State, system: System, lanes: Mask, arena: Arena
+) -> None:
+    ray, n, size = state.step.z, len(problem.q), len(answer.z)
+    copy(ray, state.point.z)
+    optimality.offer_ray(problem, answer, ray[:size], lanes, arena)
+    # With a quadratic objective z nears a ray only as √τ. A ray is a null vector of the matrix
+    # last factored, so a step of inverse iteration finishes the job.
+    rescale(ray[n:], like(ray, -1.0))
+    _solve(problem, state, system, ray, 0, arena)
+    rescale(ray, like(ray, _SHIFT))
+    optimality.offer_ray(problem, answer, ray[:size], lanes, arena)
+
+
+@kernel
 def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
     n, mark = len(problem.q), arena.used[0]
     state, degree = _begin(problem, len(system.inverses), arena)
@@ -231,11 +247,8 @@ def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
         rounds = 0 if goal == _GOALS[0] else _ROUNDS
         for _ in range(_MAX_STEPS):
             last_residual, error = _measure(problem, state)
-            # κ/τ is the duality gap of z/τ, which grows only if there is no solution.
-            diverging = running & (ends[0] * ends[1] > 0.0) & (ends[1] < 1e-3) & (error > 1e-3)
-            if any_lane(diverging):
-                copy(candidate, z)
-                optimality.offer_ray(problem, answer, candidate, diverging, arena)
+            if any_lane(running & (ends[1] < _VANISHING)):
+                _offer_rays(problem, answer, state, system, running & (ends[1] < _VANISHING), arena)
             running &= (error > goal) & optimality.may_continue(answer)
             if not any_lane(running):
                 break

@@ -97,6 +97,9 @@ class Solver:
                 )
                 if counters[STOP] or not len(samples):
                     break
+                if interior:  # what it leaves far from optimal is no place for PDHG to start
+                    lost = samples[~(progress.evidence[samples, ITERATIONS + 1 :].max(1) < 1e-3)]
+                    x[lost], y[lost] = 0.0, 0.0
                 room = self.max_iterations - int(iterations[samples].max())
         finally:
             if timer:
