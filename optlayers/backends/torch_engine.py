@@ -10,7 +10,7 @@ from torch import Tensor
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.settings import ADMM, PDG, PDHG, FirstOrder
 from optlayers.cones.cone import is_tracked, is_transformed
-from optlayers.constants import CHECK_EVERY, INVALID, KKT_TOLERANCE, OPTIMAL
+from optlayers.constants import CHECK_EVERY, INVALID, OPTIMAL
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.solvers import admm, driver, halpern, kkt, normal, pdg, pdhg, unrolled
 from optlayers.solvers.batches import choose, detach, finite, select
@@ -21,8 +21,8 @@ from optlayers.solvers.problem import Problem, clean, scale
 from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
 
 METHODS = {PDHG: pdhg.METHOD, ADMM: admm.METHOD, PDG: pdg.METHOD}
-# An unrolled gradient is warned of if it misses more than this many tolerances of its cotangent.
-UNROLLED_SLACK = 100
+# A cotangent may die away this many times less than the trial perturbation before we warn.
+UNROLLED_SLACK = 10
 TYPICAL_STEPS = 500  # for a derivative to converge
 
 
@@ -100,7 +100,7 @@ class TorchEngine(Engine):
         functorch = torch._C._functorch
         if functorch.is_batchedtensor(missed) or functorch.is_legacy_batchedtensor(missed):
             return  # a vectorized backward pass cannot branch on its data
-        allowed = max(KKT_TOLERANCE, UNROLLED_SLACK * self.settings.tolerance)
+        allowed = UNROLLED_SLACK * unrolled.derivative_tolerance(self.settings.tolerance)
         _warn_unsettled(optimal, missed > allowed, "as the solution may not be unique")
 
     def _truncate(self, data: ConeData, valid: Tensor, start: Point | None, steps: int) -> Outcome:

@@ -131,7 +131,7 @@ def _pull_back(
         starts = [_alias(tensor, again, True) for tensor in _reals(state)]
         traced = _with_reals(problem, data)
         logged = {
-            name: Logged(getattr(traced, name).values, Dense(_alias(A.values, again, False)), [])
+            name: Logged(getattr(traced, name).values, Dense(_alias(A.values, again, True)), [])
             for name, A in (("P", problem.P), ("A", problem.A))
             if isinstance(A, Dense) and len(A.values) > 1 and A.values.requires_grad
         }

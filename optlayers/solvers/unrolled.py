@@ -7,7 +7,7 @@ What came before has by then no weight in the gradient, and needs no graph.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from optlayers.solvers.checkpoint import Loop, checkpointed
 from optlayers.solvers.driver import Plan
 from optlayers.solvers.halpern import Block, Control, Iterate
 from optlayers.solvers.ledger import Ledger
+from optlayers.solvers.operators import Operator
 from optlayers.solvers.optimality import Yardstick
 from optlayers.solvers.problem import Problem
 from optlayers.standard_form import Point
@@ -27,6 +28,11 @@ from optlayers.standard_form import Point
 WEIGHT_RANGE = 1e4
 # A perturbation that moves by less than this share of the tolerance is another solution.
 STILL = 1e-3
+
+
+def derivative_tolerance(tolerance: float) -> float:
+    """The share of a perturbation that the steps may leave: 1e-6 for a tolerance of 1e-8."""
+    return tolerance**0.75
 
 
 def take_steps(plan: Plan, problem: Problem, start: Point, steps: int) -> Point:
@@ -71,10 +77,12 @@ def settle(
         return iterate.restart(controls[index + 1].count == 0)
 
     def tangent(index: int, problem: Problem, iterate: Iterate) -> Iterate:
-        if problem.cone.groups:  # a clamp is cheaper than its Jacobian
-            v, D = _linearize(plan, frozen, solution, controls[index])
-            problem = problem._replace(project=lambda new: solution.y + D(new - v))
-        return block(index, problem, iterate)
+        A, (x, y) = problem.A, solution
+        resting = problem._replace(A=_RestingMatrix(frozen.A, A.times(x), A.T.times(y)))
+        if problem.cone.groups:  # a clamp is cheaper as it is
+            D = _linearize(plan, frozen, solution, controls[index])
+            resting = resting._replace(project=lambda v: _AtRest.apply(v, y, D))
+        return block(index, resting, iterate)
 
     def size(cotangents: Iterate) -> Tensor:
         x, y = (sum(c for c in side if c is not None) for side in zip(*cotangents, strict=True))
@@ -88,18 +96,47 @@ def settle(
     return checkpointed(loop, problem, Iterate.at(solution)).image, unsettled
 
 
+class _AtRest(torch.autograd.Function):
+    """A map whose value is known, since its argument never moves. Only its derivative costs."""
+
+    @staticmethod
+    def forward(ctx: Any, argument: Tensor, value: Tensor, adjoint: Callable) -> Tensor:
+        ctx.adjoint = adjoint
+        return value.view_as(value)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
+        return ctx.adjoint(cotangent), cotangent, None
+
+
+class _RestingMatrix(NamedTuple):
+    """A, for steps that only ever multiply it by the solution."""
+
+    matrix: Operator
+    product: Tensor
+    transposed_product: Tensor
+
+    @property
+    def T(self) -> "_RestingMatrix":
+        return _RestingMatrix(self.matrix.T, self.transposed_product, self.product)
+
+    def times(self, x: Tensor, plus: Tensor) -> Tensor:
+        return _AtRest.apply(x, self.product, self.matrix.T.times) + plus
+
+    def dense(self) -> Tensor:
+        return self.matrix.dense()
+
+
 def _rest_point(problem: Problem, point: Point, sigma: Tensor) -> tuple[Point, Tensor, Tensor]:
     """A point next to a solution, and the tiny changes of q and -b that make it an exact one."""
     y = problem.project(problem.ascend(*point, sigma))
     return Point(point.x, y), problem.gradient(point.x, y), (y - point.y) / sigma
 
 
-def _linearize(
-    plan: Plan, problem: Problem, solution: Point, control: Control
-) -> tuple[Tensor, Jacobian]:
-    """The point that a step from the solution projects, and the Jacobian there."""
-    v = problem.ascend(*solution, plan.method.sizes(problem, control.weight, control.norm).dual)
-    return v, problem.cone.jacobian(v)
+def _linearize(plan: Plan, problem: Problem, solution: Point, control: Control) -> Jacobian:
+    """The Jacobian of the projection in a step from the solution."""
+    sigma = plan.method.sizes(problem, control.weight, control.norm).dual
+    return problem.cone.jacobian(problem.ascend(*solution, sigma))
 
 
 def _rehearse(
@@ -121,7 +158,7 @@ def _rehearse(
     for block in halpern.blocks(problem, 0, plan.max_iterations):
         blocks.append(block)
         control = controls[-1]
-        linear = linear._replace(project=_linearize(plan, problem, solution, control)[1])
+        linear = linear._replace(project=_linearize(plan, problem, solution, control))
         iterate, new = halpern.run_block(plan.method, linear, iterate, control, block)
         weight = new.weight.clamp(balance / WEIGHT_RANGE, balance * WEIGHT_RANGE)
         steps = choose(going, (weight, new.norm), (control.weight, control.norm))
@@ -130,7 +167,7 @@ def _rehearse(
         size = torch.maximum(largest(x) / X, largest(y) / Y)
         drift = y - balanced(linear.ascend(x, y, balance))
         motion = torch.maximum(largest(linear.gradient(x, y)), largest(drift)) / Y
-        going = going & ~((size <= ledger.tolerance) | (motion <= still))
+        going = going & ~((size <= derivative_tolerance(ledger.tolerance)) | (motion <= still))
         if not going.any() or ledger.out_of_time:
             break
     return Schedule(blocks, controls, going[:, 0])
