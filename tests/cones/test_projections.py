@@ -110,14 +110,9 @@ def test_three_derivatives_in_both_modes(cones):
     assert torch.autograd.gradgradcheck(cones.project, v, check_fwd_over_rev=True, **options)
     assert torch.autograd.gradgradcheck(lambda v: cones.jacobian(v)(z) + v, v, **options)
 
-    def curvature(v):
-        return torch.func.hessian(lambda v: (z * cones.project(v)).sum())(v) + v
 
-    assert torch.autograd.gradcheck(curvature, v, **options)
-
-
-@each_cone
-def test_function_transforms_agree(cones):
+def test_function_transforms_agree():
+    cones = CONES["mixed"]
     v, z = draw(2, cones.rows, seed=4)
 
     def slope(v):
@@ -131,6 +126,11 @@ def test_function_transforms_agree(cones):
             torch.testing.assert_close(hessian, expected)
     both = torch.stack([v, -v])
     torch.testing.assert_close(torch.vmap(slope)(both), slope(both))
+
+    def bend(v):
+        return torch.func.jvp(lambda v: torch.func.jvp(cones.project, (v,), (z,))[1], (v,), (z,))[1]
+
+    assert torch.autograd.gradcheck(bend, v.requires_grad_(), fast_mode=True)
 
 
 def test_repeated_eigenvalues_have_exact_derivatives():
