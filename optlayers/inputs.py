@@ -130,7 +130,7 @@ def _to_tensor(value: Any, slot: Slot) -> Tensor:
         return torch.scalar_tensor(value, dtype=torch.float64)
     if not isinstance(value, np.ndarray) and scipy.sparse.issparse(value):
         entries = value.tocoo()
-        places = np.stack(entries.coords)
+        places = torch.from_numpy(np.stack(entries.coords))
         return torch.sparse_coo_tensor(places, entries.data, value.shape, check_invariants=True)
     if _holds_tensor(value):  # converting it would cut the graph without a word
         raise TypeError(f"Parameter '{slot.name}' got a list of tensors: use torch.stack.")

@@ -12,7 +12,7 @@ from optlayers.program import Program
 
 COPIES_OF_DATA = 3  # of inputs and cone data: the values, their gradient, and one in passing
 COPIES_OF_POINT = 6  # of x and y: the solution, its pieces, the outputs, cotangents and (u, w)
-BYTES_TO_COMPILE = 200  # a lower estimate, for each entry of a variable or constraint
+BYTES_TO_COMPILE = 64  # a lower estimate, for each entry of a variable or constraint
 
 
 def check_problem(problem: cp.Problem) -> None:
@@ -20,7 +20,7 @@ def check_problem(problem: cp.Problem) -> None:
     dense = [v for v in variables if v.sparse_idx is None and not v.attributes["diag"]]
     # A constraint on a sparse variable may have far fewer rows than its shape says.
     constraints = problem.constraints if len(dense) == len(variables) else []
-    entries = sum(prod(map(int, part.shape)) for part in (*dense, *constraints))
+    entries = sum(int(v.size) for v in dense) + sum(int(c.size) for c in constraints)
     what = f"Compiling a problem with {entries:,} entries in its variables and constraints"
     memory.require(BYTES_TO_COMPILE * entries, torch.device("cpu"), what, "Make it smaller.")
 

@@ -31,6 +31,7 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
         return KernelEngine(pattern, settings)
     from optlayers.backends.torch_engine import TorchEngine
 
+    assert isinstance(settings, FirstOrder)
     return TorchEngine(pattern, settings)
 
 

@@ -137,7 +137,7 @@ def _curvature(pattern: Pattern, v: Tensor, z: Tensor, direction: Tensor) -> Ten
     """The derivative of D(v)z along a direction. Π is a gradient, so both modes give this."""
     if not pattern.cones.curved_sizes:
         return torch.zeros_like(direction)
-    _, pull = torch.func.vjp(lambda at: pattern.cones.jacobian(at)(z), v)
+    pull = torch.func.vjp(lambda at: pattern.cones.jacobian(at)(z), v)[1]
     return pull(direction)[0]
 
 

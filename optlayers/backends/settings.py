@@ -130,7 +130,7 @@ KINDS: dict[str, type[Settings]] = {kind.__name__: kind for kind in (PDHG, ADMM,
 
 def resolve(backend: str | Settings) -> Settings:
     """The settings that a layer's `backend` argument stands for."""
-    if isinstance(backend, tuple(KINDS.values())):
+    if isinstance(backend, PDHG | ADMM | PDG | CVXPYLayers):
         return backend
     if isinstance(backend, str) and backend in NAMED:
         return NAMED[backend]
