@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
-from cvxpy.transforms import indicator, partial_optimize
+from cvxpy.transforms import indicator
 
 from tests.program.reference import randn
 
@@ -49,12 +49,6 @@ def perspective(f):
         return cp.perspective(f(y), s) + cp.sum_squares(y - x[1:]) + cp.square(s - x[0])
 
     return build
-
-
-def partial_minimum(x):
-    y = cp.Variable(4)
-    problem = cp.Problem(cp.Minimize(cp.norm1(y) + cp.sum_squares(x - y)), [y >= -0.5])
-    return partial_optimize.partial_optimize(problem, opt_vars=[y])
 
 
 AFFINE = {
@@ -191,7 +185,6 @@ CURVED = {
 
 OF_VARIABLES = {
     "indicator": Case(lambda x: indicator([x >= 0, cp.sum(x) <= 1]), VECTOR),
-    "partial_optimize": Case(partial_minimum, VECTOR),
     "perspective": Case(perspective(lambda y: cp.sum_squares(y) + 1), POSITIVE),
     "perspective exponential": Case(perspective(cp.log_sum_exp), POSITIVE),
     "quantum_cond_entr": symmetric(

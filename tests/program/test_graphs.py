@@ -1,8 +1,9 @@
-"""Exponents are kept as they are written, though CVXPY would round them."""
+"""Atoms that a layer solves where CVXPY rounds an exponent or takes no parameter."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 from optlayers.program import Program
 from tests.program.reference import solve
@@ -47,3 +48,18 @@ def test_simple_ratios_need_no_power_cone():
 def test_even_power_has_cvxpys_domain(p, lowest):
     x = cp.Variable()
     assert optimum(cp.Minimize(x), [x**p <= 1], x)[1] == pytest.approx(lowest, abs=1e-6)
+
+
+def test_partial_minimum_is_the_huber_function():
+    x, y, p = cp.Variable(3), cp.Variable(3), cp.Parameter(3)
+    inner = partial_optimize(cp.Problem(cp.Minimize(2 * cp.norm1(y) + cp.sum_squares(x - y))), [y])
+    program = Program(cp.Problem(cp.Minimize(inner), [x == p]), [p], [x])
+    assert solve(program, [COST])[1] == pytest.approx(0.25 + 1 + 5)
+
+
+def test_perspective_of_a_function_with_a_parameter():
+    x, s, p = cp.Variable(3), cp.Variable(nonneg=True), cp.Parameter(3)
+    cost = cp.perspective(cp.sum_squares(x - p) + cp.exp(p[0]), s)
+    program = Program(cp.Problem(cp.Minimize(cost), [x == 1, s == 2]), [p], [x])
+    expected = 2 * (np.sum((0.5 - COST) ** 2) + np.exp(COST[0]))
+    assert solve(program, [COST])[1] == pytest.approx(expected)
