@@ -139,8 +139,8 @@ class CvxpyLayer(torch.nn.Module):
             )
         sizes = []
         for value, slot in zip(params, slots, strict=True):
-            if not isinstance(value, Tensor):
-                raise TypeError(f"Parameter '{slot.name}' takes a tensor, not {type(value)}.")
+            if not isinstance(value, Tensor):  # the type of error that CVXPYLayers ends in
+                raise AttributeError(f"Parameter '{slot.name}' takes a tensor, not {type(value)}.")
             if value.shape == slot.shape:
                 continue
             if value.shape[1:] != slot.shape:

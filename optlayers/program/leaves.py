@@ -10,7 +10,7 @@ from cvxpy import Expression
 from optlayers.program.constraints import semidefinite, triangle
 from optlayers.program.form import Form, Kind
 from optlayers.program.parameters import is_self_adjoint, stored_bound, support
-from optlayers.program.terms import Terms
+from optlayers.program.terms import Terms, positions
 
 
 def _spread(leaf: Any, stored: Terms) -> Terms:
@@ -21,15 +21,18 @@ def _spread(leaf: Any, stored: Terms) -> Terms:
     )
 
 
-def parameter_terms(leaf: Any, stored: Terms) -> Terms:
+def parameter_terms(form: Form, leaf: Any, stored: Terms) -> Terms:
     """A parameter, with what rounding left of a breach of its structure averaged away."""
     terms = _spread(leaf, stored)
     if leaf.attributes["imag"]:
         terms = terms.imag.scaled(1j)
-    if is_self_adjoint(leaf):
+    if is_self_adjoint(leaf) and leaf.is_complex():
         return (terms + terms.adjoint()).scaled(0.5)
-    if leaf.attributes["symmetric"]:
-        return (terms + terms.adjoint().conj()).scaled(0.5)
+    if is_self_adjoint(leaf) or leaf.attributes["symmetric"]:
+        # Added up in torch, each entry is one source, which spares P and A a scatter.
+        doubled = form.sources.compute(lambda matrix: matrix + matrix.mT, [terms], terms.shape)
+        at = positions(terms.shape)
+        return doubled.take(np.minimum(at, at.mT)).scaled(0.5)
     return terms
 
 

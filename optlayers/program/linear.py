@@ -4,7 +4,6 @@ CVXPY's own matrix builders take memory in proportion to the shape of a sparse p
 nothing of complex weights or of squares; on `Terms` each of these atoms is a line or two.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -97,13 +96,13 @@ def _trace(atom: Any, x: Terms) -> Terms:
 
 
 # A rule takes the atom and the terms of its arguments. The caller gives the result its shape.
-LINEAR: dict[type, Callable[..., Terms]] = {
+LINEAR: dict[type, Any] = {
     AddExpression: lambda atom, *xs: Terms.total(atom.shape, [x.broadcast(atom.shape) for x in xs]),
-    NegExpression: lambda atom, x: -x,
-    Wrap: lambda atom, x: x,
-    real: lambda atom, x: x.real,
-    imag: lambda atom, x: x.imag,
-    conj: lambda atom, x: x.conj(),
+    NegExpression: lambda _, x: -x,
+    Wrap: lambda _, x: x,
+    real: lambda _, x: x.real,
+    imag: lambda _, x: x.imag,
+    conj: lambda _, x: x.conj(),
     Promote: lambda atom, x: x.broadcast(atom.shape),
     broadcast_to: lambda atom, x: x.broadcast(atom.shape),
     index: _select,

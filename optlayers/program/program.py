@@ -79,7 +79,7 @@ class Program:
         self._gp = gp
 
         form, inputs = Form(sources), zip(parameters, sources.inputs, strict=True)
-        leaves = {id(leaf): parameter_terms(leaf, stored) for leaf, stored in inputs}
+        leaves = {id(leaf): parameter_terms(form, leaf, stored) for leaf, stored in inputs}
         lowering = Lowering(form, leaves, set() if gp else trusted_signs(problem, nodes))
         # What is not finite in the end is dropped as an idle bound, or refused.
         with np.errstate(divide="ignore", invalid="ignore"):

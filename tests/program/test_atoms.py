@@ -43,7 +43,7 @@ def direction(point):
 @pytest.mark.parametrize("name", WITH_VARIABLES)
 def test_layer_matches_clarabel_and_finite_differences(name):
     problem, p, x = proximal(name)
-    point, gp, step = WITH_VARIABLES[name].point, name in GEOMETRIC, 1e-4
+    point, gp, step = WITH_VARIABLES[name].point, name in GEOMETRIC, 1e-3
     layer = ConvexLayer(problem, [p], [x], gp=gp, backend=PDHG(tolerance=1e-9, fallback=True))
     along = torch.tensor([0, step, -step], dtype=torch.float64, requires_grad=True)
     nudges = along.reshape(3, *[1] * point.ndim) * torch.tensor(direction(point))
