@@ -74,7 +74,8 @@ def _decide(polisher: Engine, data: ConeData, tolerance: float, deadline: float)
         if found.evidence[0, STATUS] in (OPTIMAL, UNCONVERGED) and time.monotonic() < deadline:
             # An interior point stays off the boundary, and the gradient depends on being on it.
             polished = polisher.solve(data, Point(found.x, found.y))
-            found = found if polished.evidence[0, STATUS] == UNCONVERGED else polished
+            if polished.evidence[0, STATUS] == OPTIMAL or found.evidence[0, STATUS] != OPTIMAL:
+                found = polished
         if found.evidence[0, STATUS] != UNCONVERGED:
             return found
     return None

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,12 @@ from cvxpylayers.torch import CvxpyLayer
 from diffcp import SolverError
 from torch import Tensor
 
+from optlayers.backends import memory
 from optlayers.backends.backend import choose_engine
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.outside import Units, appraise, interruptibly, is_panic
 from optlayers.backends.products import A_times, A_transposed_times, P_times
-from optlayers.backends.restatement import Restatement
+from optlayers.backends.restatement import Restatement, Statement
 from optlayers.backends.settings import FINEST_TOLERANCE, PDHG, CVXPYLayers
 from optlayers.constants import INVALID, KKT_TOLERANCE, UNCONVERGED
 from optlayers.solvers.batches import divide, finite, largest
@@ -45,8 +46,9 @@ class CVXPYLayersEngine(Engine):
         super().__init__(pattern)
         self.settings = settings
         self._form = form = Restatement(pattern)
-        parameters = list(form.parameters.values())
-        self._layer = CvxpyLayer(form.problem, parameters, form.outputs, canon_backend="COO")
+        what, advice = "Compiling this problem for CVXPYLayers", 'Use backend="auto" or "pdhg".'
+        memory.require(form.bytes_needed, torch.device("cpu"), what, advice)
+        self._layer = _compile(form.for_all()) if form.reusable else None
         self._lock = threading.Lock()  # the library keeps the sizes of a call on its layer
 
     @cached_property
@@ -109,18 +111,21 @@ class CVXPYLayersEngine(Engine):
     ) -> Sequence[Tensor]:
         """(x, y), or given their cotangent (∂q, ∂b). Zeros stand where the library has nothing."""
         results = torch.zeros_like(data.q), torch.zeros_like(data.b)
-        pieces = list(samples.split(torch.get_num_threads())) if len(samples) else []
+        together = torch.get_num_threads() if self._form.reusable else 1
+        pieces = list(samples.split(together)) if len(samples) else []
         while pieces and (left := deadline - time.monotonic()) > 0:
             at = pieces.pop()
             given = [part[at].numpy() for part in (*data, *(cotangent or ()))]
-            found = interruptibly(lambda _, given=given, left=left: self._try(given, left))
+            found = interruptibly(partial(self._try, given, left))
             if found is None and len(at) > 1:  # one sample without a solution fails them all
                 pieces += at.split(1)
             for whole, part in zip(results, found or (), strict=False):
                 whole[at] = part
         return results
 
-    def _try(self, given: Sequence[np.ndarray], seconds: float) -> Sequence[Tensor] | None:
+    def _try(
+        self, given: Sequence[np.ndarray], seconds: float, _: object
+    ) -> Sequence[Tensor] | None:
         try:
             with self._lock, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="diffcp|cvxpylayers")
@@ -134,16 +139,14 @@ class CVXPYLayersEngine(Engine):
 
     def _call(self, given: Sequence[np.ndarray], seconds: float) -> Sequence[Tensor]:
         """One call of the library. No graph outlives it, so a gradient takes a solve of its own."""
-        form, (P, q, A, b, *cotangent) = self._form, given
-        F = np.stack([form.root(values) for values in P]) if form.root else P
-        values = dict(zip("FqAb", map(torch.tensor, (F, q, A, b)), strict=True))
-        leaves = [values[name].requires_grad_(bool(cotangent)) for name in "qb"]
-        options = self._options(seconds, backward=bool(cotangent))
-        outputs = self._layer(*(values[name] for name in form.parameters), solver_args=options)
+        (P, q, A, b, *cotangent), count = given, 2 if self.pattern.m else 1
+        layer = self._layer or _compile(self._form.for_one(P, A))
+        values = [torch.tensor(part) for part in self._form.values(P, q, A, b)]
+        leaves = [value.requires_grad_(bool(cotangent)) for value in values[:count]]
+        outputs = layer(*values, solver_args=self._options(seconds, bool(cotangent)))
         if not cotangent:
             return outputs
-        cotangents = [torch.tensor(part) for part in cotangent[: len(outputs)]]
-        return torch.autograd.grad(outputs, leaves[: len(outputs)], cotangents)
+        return torch.autograd.grad(outputs, leaves, [torch.tensor(g) for g in cotangent[:count]])
 
     def _options(self, seconds: float, backward: bool) -> dict[str, Any]:
         limit = self.settings.max_iterations
@@ -158,6 +161,10 @@ class CVXPYLayersEngine(Engine):
         if backward:
             options["mode"] = "dense" if self._form.size <= DENSE_LIMIT else "lsqr"
         return options
+
+
+def _compile(statement: Statement) -> CvxpyLayer:
+    return CvxpyLayer(*statement, canon_backend="COO")
 
 
 def _kkt_error(

@@ -1,6 +1,7 @@
 """Our cone program, written out in CVXPY with its stored entries as parameters."""
 
 import itertools
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,9 @@ from optlayers.cones import Cones
 from optlayers.standard_form import Pattern
 
 JITTER = 1e-12  # as a share of P's diagonal; lets a singular P have a Cholesky factor
+# CVXPY takes memory for the square of a parameter that multiplies a variable. Matrices with more
+# entries than this are constants, compiled for each sample.
+MOST_PARAMETERS = 6000
 
 
 class Root:
@@ -46,47 +50,74 @@ class Root:
         return factor[self._depths, self.rows]
 
 
+class Statement(NamedTuple):
+    """The arguments of a CVXPYLayers layer."""
+
+    problem: cp.Problem
+    parameters: list[cp.Parameter]
+    variables: list[cp.Variable]
+
+
 class Restatement:
     """minimize ‖Fx‖²/2 + q'x subject to Ax + s = b and s in K. The equality's multiplier is y.
 
     Attributes:
-        parameters: Those of F, q, A and b that have entries, by name.
-        outputs: x, and y if there are constraints.
+        reusable: Whether A and F are parameters, so that one statement serves every sample.
         size: The side of the linear system that diffcp solves for a gradient, roughly.
+        bytes_needed: To compile it. CVXPY indexes every pair of a variable and a parameter.
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        n, m = pattern.n, pattern.m
-        self.root = Root(pattern) if len(pattern.P_rows) else None
-        sizes = {
-            "F": len(self.root.rows) if self.root else 0,
-            "q": n,
-            "A": len(pattern.A_rows),
-            "b": m,
-        }
-        self.parameters = given = {name: cp.Parameter(size) for name, size in sizes.items() if size}
-        x = cp.Variable(n)
-        cost, self.outputs = given["q"] @ x, [x]
-        if self.root:
-            image = product(given["F"], self.root.rows, self.root.columns, n, x)
-            cost += cp.sum_squares(image) / 2
+        self._pattern, n, m = pattern, pattern.n, pattern.m
+        self._root = root = Root(pattern) if len(pattern.P_rows) else None
+        self._entries = len(pattern.A_rows), len(root.rows) if root else 0
+        self.reusable = sum(self._entries) <= MOST_PARAMETERS
+        self.size = (2 if root else 1) * n + 3 * m
+        self.bytes_needed = 16 * (n + m) ** 2 if root or pattern.cones.curved_sizes else 0
+
+    def values(self, P: np.ndarray, q: np.ndarray, A: np.ndarray, b: np.ndarray) -> list:
+        """The arrays for a statement's parameters, from cone data with a row for every sample."""
+        parts = (q, b, A, self._factor(P)) if self.reusable else (q, b)
+        return [part for part in parts if part.size]
+
+    def for_all(self) -> Statement:
+        return self._state(*(cp.Parameter(size) if size else None for size in self._entries))
+
+    def for_one(self, P: np.ndarray, A: np.ndarray) -> Statement:
+        """The statement for a batch of one sample, with its matrices as constants."""
+        return self._state(A[0], self._factor(P)[0])
+
+    def _factor(self, P: np.ndarray) -> np.ndarray:
+        return np.stack([self._root(entries) for entries in P]) if self._root else P
+
+    def _state(self, A: Any, F: Any) -> Statement:
+        pattern, root, n, m = self._pattern, self._root, self._pattern.n, self._pattern.m
+        x, q = cp.Variable(n), cp.Parameter(n)
+        cost = q @ x
+        if root:
+            cost += cp.sum_squares(product(F, root.rows, root.columns, n, x)) / 2
         if m:
-            s = cp.Variable(m)
-            Ax = product(given["A"], pattern.A_rows, pattern.A_columns, m, x) if "A" in given else 0
-            constraints = [Ax + s == given["b"], *in_cones(s, pattern.cones)]
-            self.outputs.append(constraints[0].dual_variables[0])
-        else:
-            constraints = [cp.Variable() == 0]  # diffcp takes no problem without a constraint
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
-        self.size = (2 if self.root else 1) * n + 3 * m
+            s, b = cp.Variable(m), cp.Parameter(m)
+            equality = product(A, pattern.A_rows, pattern.A_columns, m, x) + s == b
+            constraints = [equality, *in_cones(s, pattern.cones)]
+            vectors, outputs = [q, b], [x, equality.dual_variables[0]]
+        else:  # diffcp takes no problem without a constraint
+            constraints, vectors, outputs = [cp.Variable() == 0], [q], [x]
+        matrices = [M for M in (A, F) if isinstance(M, cp.Parameter)]
+        return Statement(cp.Problem(cp.Minimize(cost), constraints), vectors + matrices, outputs)
 
 
 def product(
-    values: cp.Expression, rows: np.ndarray, columns: np.ndarray, height: int, x: cp.Variable
+    entries: Any, rows: np.ndarray, columns: np.ndarray, height: int, x: cp.Variable
 ) -> cp.Expression:
-    """A sparse matrix times x. A matrix parameter would cost memory for every zero."""
-    summing = sp.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (height, len(rows)))
-    return summing @ cp.multiply(values, x[columns])
+    """Mx, for a sparse M whose entries are a parameter or an array."""
+    count = len(rows)
+    if not count:
+        return cp.Constant(np.zeros(height))
+    if not isinstance(entries, cp.Parameter):
+        return sp.csr_array((entries, (rows, columns)), (height, x.size)) @ x
+    summing = sp.csr_array((np.ones(count), (rows, np.arange(count))), (height, count))
+    return summing @ cp.multiply(entries, x[columns])
 
 
 def in_cones(s: cp.Expression, cones: Cones) -> list[cp.Constraint]:

@@ -1,6 +1,7 @@
 """The real library behind its guards."""
 
 import functools
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 from optlayers import ConvexLayer, CVXPYLayers, Status
+from optlayers.backends import memory, restatement
 from optlayers.backends.cvxpylayers import CVXPYLayersEngine
 from optlayers.backends.restatement import Root
 from optlayers.cones import Cones
@@ -29,8 +31,10 @@ def budget_split(**options):
     return ConvexLayer(problem, [p, total], [x], **{"backend": "cvxpylayers"} | options)
 
 
+@pytest.mark.parametrize("most", [0, restatement.MOST_PARAMETERS])
 @pytest.mark.parametrize("cones", [Cones(2, 5), Cones(1, 2, (3, 3), (3,))])
-def test_the_library_itself_gives_the_answer_and_the_gradient(cones, monkeypatch):
+def test_the_library_itself_gives_the_answer_and_the_gradient(cones, most, monkeypatch):
+    monkeypatch.setattr(restatement, "MOST_PARAMETERS", most)
     monkeypatch.setattr(CVXPYLayersEngine, "_own", None)
     assert tally(solve, [0], count=2, cones=cones) == {"right": 2}
 
@@ -77,6 +81,23 @@ def test_a_problem_without_constraints():
     assert torch.autograd.grad(best[0], value)[0].tolist() == pytest.approx([-1, 0], abs=1e-5)
     flat = Layer(cp.Problem(cp.Minimize(q @ x)), [q], [x]).solve(tensor([[0, 0], [1, 0]]))
     assert flat.status.tolist() == [Status.OPTIMAL, Status.UNBOUNDED]
+
+
+def test_a_large_matrix_takes_little_memory_or_is_refused(monkeypatch):
+    x, A = cp.Variable(80), cp.Parameter((80, 80))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1) + cp.sum_squares(x)))
+    M = np.random.default_rng(0).standard_normal((80, 80)) / 9
+    tracemalloc.start()
+    try:
+        (got,), peak = Layer(problem, [A], [x])(M), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(got, np.linalg.solve(M.T @ M + np.eye(80), M.sum(0)), atol=1e-4)
+    assert peak < 100e6
+    x, p = cp.Variable(5000), cp.Parameter(5000)
+    monkeypatch.setattr(memory, "available", lambda device: 10**8)
+    with pytest.raises(MemoryError, match=r'CVXPYLayers.*backend="auto"'):
+        Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - p))), [p], [x])
 
 
 def test_threads_share_a_layer():

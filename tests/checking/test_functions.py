@@ -92,10 +92,10 @@ def test_one_sample_cannot_hide_in_a_loss_or_a_shared_input():
     assert (row.verdict, row.sample) == ("wrong", (641,))
 
 
-def test_every_entry_finds_what_directions_dilute():
-    factors = off_at((2, 60), (1, 41), 1.003)
-    report = gradcheck(lambda x: skewed(x, factors).square(), torch.ones(2, 60), every_entry=True)
-    assert [(row.verdict, row.sample, row.entry) for row in report.rows] == [("wrong", (1,), (41,))]
+def test_every_entry_finds_a_small_fault_in_one():
+    factors = off_at((2, 12), (1, 7), 1.002)
+    report = gradcheck(lambda x: skewed(x, factors).square(), torch.ones(2, 12), every_entry=True)
+    assert [(row.verdict, row.sample, row.entry) for row in report.rows] == [("wrong", (1,), (7,))]
     assert gradcheck(torch.sin, randn(2, 3), every_entry=True).ok
 
 

@@ -27,7 +27,7 @@ def main():
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + math.ceil(options.count / SAMPLES))
     counts = tally(solver(options.backend), seeds)
-    verdicts = ("right", "gradient warned of", "undecided", *FAULTS)
+    verdicts = ("right", "gradient warned of", "undecided", "refused", *FAULTS)
     print(", ".join(f"{counts[verdict]} {verdict}" for verdict in verdicts))
     return int(any(counts[fault] for fault in FAULTS))
 

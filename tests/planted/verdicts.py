@@ -91,7 +91,11 @@ def tally(solve, seeds, **options):
     counts = Counter()
     for seed in seeds:
         planted = plant(seed, **options)
-        verdicts = judge(planted, solve(planted))
+        try:
+            verdicts = judge(planted, solve(planted))
+        except NotImplementedError:  # a backend may lack a cone
+            counts["refused"] += len(planted.status)
+            continue
         counts.update(verdict for verdict, _ in verdicts)
         for kind in sorted({verdict for verdict, _ in verdicts} - {"right"}):
             found = {i: f"{error:.1g}" for i, (v, error) in enumerate(verdicts) if v == kind}
