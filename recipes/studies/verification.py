@@ -23,7 +23,8 @@ from optlayers.recipes.report import BLUE, GREEN, GREY, ORANGE, RED, figure, pri
 from optlayers.recipes.studies.instances import array
 
 METHODS = ("interval", "dual", "linear", "semidefinite", "attack")
-PADDING = 0.01  # widens the semidefinite relaxation's boxes, or a dead unit leaves it no interior
+# The semidefinite relaxation is degenerate: ask for few digits, and let Clarabel help early.
+SEMIDEFINITE_BACKEND = PDHG(tolerance=1e-5, max_iterations=200, fallback=True)
 
 
 def bound(
@@ -125,53 +126,74 @@ class _Question:
 
     def _relax(self, lifted: bool) -> Tensor:
         """Each ReLU lies in its triangle. If lifted, products of units are bounded too."""
-        values: dict[cp.Parameter, Tensor] = {}
-
-        def given(value: Tensor) -> cp.Parameter:
-            values[parameter := cp.Parameter(value.shape[1])] = value
-            return parameter
-
-        def squares_in_box(z: cp.Variable, low: Tensor, high: Tensor) -> list[cp.Constraint]:
-            low, high = low - PADDING * (z is not x), high + PADDING * (z is not x)
-            return [cp.diag(products[z]) <= cp.multiply(given(low + high), z) - given(low * high)]
-
-        z = x = cp.Variable(self.lower.shape[1])
-        products = {x: cp.Variable((x.size, x.size), symmetric=True)}
-        constraints = [x >= given(self.lower), x <= given(self.upper)]
-        constraints += squares_in_box(x, self.lower, self.upper) if lifted else []
-        for (W, bias), (low, high) in zip(self.layers, self.boxes, strict=False):
-            before, z = z, cp.Variable(len(W))
-            p = W.numpy() @ before + bias.numpy()
+        given = _Given()
+        before = inputs = _Units.within(self.lower, self.upper, given)
+        constraints = [inputs.offset >= -1, inputs.offset <= 1]
+        constraints += [cp.diag(inputs.products) <= 1] if lifted else []
+        for layer, (low, high) in zip(self.layers, self.boxes, strict=False):
+            z = _Units.within(low.relu(), high.relu(), given)
+            p = layer.W.numpy() @ before.value + layer.bias.numpy()
             slope = torch.where(high > low, (high.relu() - low.relu()) / (high - low), 0)
             chord = cp.multiply(given(slope), p) + given(low.relu() - slope * low)
-            constraints += [z >= 0, z >= p, z <= chord]
-            if lifted:
-                products[z] = cp.Variable((z.size, z.size), symmetric=True)
-                constraints += _lift(before, z, products, W.numpy(), bias.numpy())
-                constraints += squares_in_box(z, low.relu(), high.relu())
+            constraints += [z.offset >= -1, z.offset <= 1, z.value >= p, z.value <= chord]
+            constraints += _lift(before, z, p, layer, given) if lifted else []
+            before = z
         W, bias = self.layers[-1]
-        problem = cp.Problem(cp.Maximize(given(self.c @ W) @ z), constraints)
-        # Few steps: a first-order method crawls on a matrix that is so nearly of rank one.
-        backend = PDHG(tolerance=1e-6, max_iterations=100, fallback=True) if lifted else "auto"
-        solution = ConvexLayer(problem, list(values), [x], backend=backend).solve(*values.values())
+        problem = cp.Problem(cp.Maximize(given(self.c @ W) @ before.value), constraints)
+        backend = SEMIDEFINITE_BACKEND if lifted else "auto"
+        layer = ConvexLayer(problem, list(given), [inputs.offset], backend=backend)
+        solution = layer.solve(*given.values())
         solved = solution.status == Status.OPTIMAL
         return solution.dual_bound.where(solved, math.inf) + self.c @ bias
 
 
-def _lift(
-    x: cp.Variable, z: cp.Variable, products: dict, W: np.ndarray, bias: np.ndarray
-) -> list[cp.Constraint]:
-    """z(z - Wx - bias) <= 0, with a semidefinite matrix in place of (1, x, z)(1, x, z)'."""
-    cross = cp.Variable(W.shape)
+class _Given(dict):
+    """Makes a parameter for a batch of values, and remembers them."""
+
+    def __call__(self, values: Tensor) -> cp.Parameter:
+        self[parameter := cp.Parameter(tuple(values.shape[1:]))] = values
+        return parameter
+
+
+class _Units(NamedTuple):
+    """A layer's values, as centre + radius · offset. `products` stands for offset offset'.
+
+    The products of the values themselves would be a matrix so nearly of rank one that solvers crawl.
+    """
+
+    centre: Tensor
+    radius: Tensor
+    offset: cp.Variable
+    products: cp.Variable
+    value: cp.Expression
+
+    @classmethod
+    def within(cls, low: Tensor, high: Tensor, given: _Given) -> "_Units":
+        centre, radius, offset = (high + low) / 2, (high - low) / 2, cp.Variable(low.shape[1])
+        products = cp.Variable((offset.size, offset.size), symmetric=True)
+        value = given(centre) + cp.multiply(given(radius), offset)
+        return cls(centre, radius, offset, products, value)
+
+
+def _lift(x: _Units, z: _Units, p: cp.Expression, layer: _Affine, given: _Given) -> list:
+    """z(z - p) <= 0 for p = Wx + bias, with a semidefinite matrix in place of the products."""
+    cross = cp.Variable(tuple(layer.W.shape))
     moments = cp.bmat(
         [
-            [np.ones((1, 1)), x[None], z[None]],
-            [x[:, None], products[x], cross.T],
-            [z[:, None], cross, products[z]],
+            [np.ones((1, 1)), x.offset[None], z.offset[None]],
+            [x.offset[:, None], x.products, cross.T],
+            [z.offset[:, None], cross, z.products],
         ]
     )
-    z_times_p = cp.sum(cp.multiply(W, cross), axis=1) + cp.multiply(bias, z)
-    return [moments >> 0, cp.diag(products[z]) <= z_times_p]
+    lead = z.centre - x.centre @ layer.W.T - layer.bias  # z - p at the centres
+    coupling = z.radius[:, :, None] * layer.W * x.radius[:, None]
+    product = (
+        cp.multiply(given(z.centre), z.value - p)
+        + cp.multiply(given(z.radius * lead), z.offset)
+        + cp.multiply(given(z.radius**2), cp.diag(z.products))
+        - cp.sum(cp.multiply(given(coupling), cross), axis=1)
+    )
+    return [moments >> 0, cp.diag(z.products) <= 1, product <= 0]
 
 
 def _classifier() -> tuple[nn.Sequential, Tensor, Tensor]:
