@@ -102,11 +102,9 @@ def split(node: Any, args: list[cp.Expression]) -> Any:
     """An atom or a constraint over complex arguments, as CVXPY restates it over real ones."""
     real = [cp.real(arg) if arg.is_complex() else arg for arg in args]
     imag = [cp.imag(arg) if arg.is_complex() else None for arg in args]
-    if type(node) not in COMPLEX_RULES:
-        raise ValueError(
-            f"{show(node)} has a complex argument, which CVXPY does not support there."
-        )
-    return COMPLEX_RULES[type(node)](node, real, imag, {})
+    if (rule := look_up(COMPLEX_RULES, node)) is None:
+        raise ValueError(f"{show(node)} has a complex argument, which CVXPY does not allow there.")
+    return rule(node, real, imag, {})
 
 
 def _complex_graph(atom: Any, args: list[cp.Expression]) -> Graph:

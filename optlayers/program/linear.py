@@ -29,7 +29,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from optlayers.program.terms import Shape, Terms, positions
 
 
-def look_up(table: dict[type, Any], node: object) -> Any:
+def look_up(table: dict[Any, Any], node: object) -> Any:
     """A table's entry for the nearest class of a node, or None."""
     return next((table[kind] for kind in type(node).__mro__ if kind in table), None)
 

@@ -65,14 +65,14 @@ class Lowering:
         """Add a constraint's rows, and return its multipliers."""
         if rule := look_up(CONSTRAINTS, constraint):
             return rule(self.form, constraint, *map(self.terms, constraint.args))
-        if type(constraint) not in ApproxCone2Cone.CANON_METHODS:
+        if (quadrature := look_up(ApproxCone2Cone.CANON_METHODS, constraint)) is None:
             raise ValueError(f"The constraint {show(constraint)} is not convex.")
-        duals = []
+        duals: list[Terms] = []
         if with_duals:
             constraint, duals = self._on_copies(constraint)
         if constraint.is_complex():
             (constraint,), _ = graphs.split(constraint, constraint.args)
-        first, rest = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
+        first, rest = quadrature(constraint, constraint.args)
         self._graph(cp.Constant(0), [first, *rest])
         return duals
 
@@ -81,8 +81,8 @@ class Lowering:
         of_matrices = isinstance(cone, cp.OpRelEntrConeQuad)
         copies, duals = [], []
         for arg in cone.args:
-            structure = "hermitian" if arg.is_complex() else "symmetric"
-            copies.append(cp.Variable(arg.shape, **{structure: of_matrices}))
+            symmetric = of_matrices and arg.is_real()
+            copies.append(cp.Variable(arg.shape, symmetric=symmetric, hermitian=arg.is_complex()))
             dual = self.form.require(Kind.ZERO, self.terms(arg) - self.terms(copies[-1]))
             duals.append((dual + dual.adjoint()).scaled(0.5) if of_matrices else dual)
         return cone.copy(copies), duals
@@ -110,18 +110,22 @@ class Lowering:
             return terms
         if quadratic and not isinstance(node, cp.huber):
             return self.terms(node)
-        return self._graph(*graphs.graph(node, list(map(self._affine, node.args))), quadratic)
+        return self._graph(*graphs.graph(node, list(map(self._proxy, node.args))), quadratic)
 
     def _graph(self, value: Any, constraints: list[Any], quadratic: bool = False) -> Terms:
         for constraint in constraints:
             self.require(constraint)
         return self.terms(cp.Expression.cast_to_const(value), quadratic)
 
-    def _affine(self, node: cp.Expression) -> cp.Expression:
-        """An expression with the same terms that CVXPY takes to be affine."""
-        if node.is_affine():
+    def _proxy(self, node: cp.Expression) -> cp.Expression:
+        """An argument for CVXPY's rules: the same terms, but affine, and with no value to read."""
+        if node.is_constant():
             return node
-        proxy = cp.Variable(node.shape, complex=node.is_complex())
+        mirrored = node.ndim == 2 and node.shape[0] == node.shape[1] and node.is_hermitian()
+        if node.is_complex():
+            proxy = cp.Variable(node.shape, complex=not mirrored, hermitian=mirrored)
+        else:
+            proxy = cp.Variable(node.shape, symmetric=mirrored)
         self._known[id(proxy), False] = self.terms(node)
         self._alive.append(proxy)
         return proxy

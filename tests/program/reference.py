@@ -78,6 +78,8 @@ def solve_with_cvxpy(problem, parameters, arrays, variables, gp=False):
 def agree(problem, given, variables, gp=False, tolerance=2e-5):
     """Assert that the program solves as CVXPY does. `given` maps the parameters to values."""
     parameters, arrays = list(given), list(given.values())
+    for parameter in parameters:  # a value that a parameter holds must play no part
+        parameter.value = np.ones(parameter.shape)
     program = Program(problem, parameters, variables, gp)
     outputs, value, bound = solve(program, arrays)
     expected, optimum = solve_with_cvxpy(problem, parameters, arrays, variables, gp)

@@ -1,9 +1,11 @@
 """Problems that are convex but not DPP, and objectives that stay quadratic."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 
+from optlayers import ConvexLayer
 from optlayers.program import Program
 from tests.program.reference import agree, randn
 
@@ -52,6 +54,21 @@ def given(problem):
 def test_objective_stays_quadratic(cost):
     problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(x) / 10), [cp.sum(x) == 1])
     assert agree(problem, given(problem), [x]).pattern.cones.curved_sizes == ()
+
+
+@pytest.mark.parametrize("cost", QUADRATIC, ids=range(len(QUADRATIC)))
+def test_solution_dual_and_value_are_differentiable(cost):
+    budget = cp.sum(x) == 1
+    problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(x) / 10), [budget])
+    values = given(problem)
+    layer = ConvexLayer(problem, list(values), [x, *budget.dual_variables])
+
+    def solve(*inputs):
+        solution = layer.solve(*inputs)
+        return *solution.variables, solution.value
+
+    inputs = [torch.tensor(np.array(value), requires_grad=True) for value in values.values()]
+    assert torch.autograd.gradcheck(solve, inputs, eps=1e-5, atol=1e-4, fast_mode=True)
 
 
 @pytest.mark.parametrize(

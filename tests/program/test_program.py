@@ -59,6 +59,12 @@ def test_building_leaves_the_problem_as_it_was():
     assert all(leaf.value is None for leaf in parameters + variables)
 
 
+def test_values_left_by_cvxpy_play_no_part():
+    x, p = cp.Variable(3, value=np.ones(3)), cp.Parameter(3, value=np.zeros(3))
+    program = Program(cp.Problem(cp.Minimize(cp.sum_largest(x, 1.5)), [x == p]), [p], [x])
+    assert solve(program, [[1, 2, 4]])[1] == pytest.approx(5)
+
+
 def test_problem_from_another_process(monkeypatch):
     definition, values = regression()
     arrays = [value[0] for value in values]
