@@ -1,11 +1,13 @@
 """Our methods in plain torch operations: the path for a GPU, and for unrolled gradients."""
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.settings import ADMM, PDG, PDHG, FirstOrder
@@ -14,7 +16,9 @@ from optlayers.constants import CHECK_EVERY, INVALID, OPTIMAL
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.solvers import admm, driver, halpern, kkt, normal, pdg, pdhg, unrolled
 from optlayers.solvers.batches import choose, detach, finite, select
+from optlayers.solvers.halpern import Control, Iterate
 from optlayers.solvers.ledger import Ledger
+from optlayers.solvers.method import Method
 from optlayers.solvers.operators import PRIVATE_FILL
 from optlayers.solvers.optimality import Yardstick, evidence_of
 from optlayers.solvers.problem import Problem, clean, scale
@@ -63,7 +67,7 @@ class TorchEngine(Engine):
     def _plan(self) -> driver.Plan:
         settings = self.settings
         method = next(method for kind, method in METHODS.items() if isinstance(settings, kind))
-        run_block = _compiled_block() if settings.engine == "compiled" else halpern.run_block
+        run_block = _run_compiled if settings.engine == "compiled" else halpern.run_block
         return driver.Plan(method, settings.max_iterations, isinstance(settings, PDHG), run_block)
 
     def _converge(self, data: ConeData, valid: Tensor, start: Point | None) -> Outcome:
@@ -126,8 +130,14 @@ class TorchEngine(Engine):
 
 
 @cache
-def _compiled_block() -> Any:
-    return torch.compile(halpern.run_block)
+def _compiled() -> Callable:
+    return torch.compile(halpern.run_block, dynamic=True)
+
+
+def _run_compiled(method: Method, problem: Problem, *state: Any) -> tuple[Iterate, Control]:
+    # A first state holds one tensor several times, and expanded ones: that would compile anew.
+    fresh = tree_map_only(Tensor, lambda t: t.clone(memory_format=torch.contiguous_format), state)
+    return _compiled()(method, problem, *fresh)
 
 
 def _warn_unsettled(optimal: Tensor, unsettled: Tensor, reason: str) -> None:

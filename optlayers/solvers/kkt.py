@@ -85,13 +85,14 @@ def _by_factoring(system: System, right: Tensor) -> Tensor:
     )
     z, residual = torch.zeros_like(right), right
     for _ in range(REFINEMENTS):
+        going = largest(residual) > GOAL * largest(right)
+        if not going.any():
+            break
         top, bottom = system.split(residual)
         u = weight * factor.solve(top + problem.A.T.times(system.S(inverse(bottom))))
-        going = largest(residual) > GOAL * largest(right)
-        z = z + going * torch.cat([u, inverse(system.S(problem.A.times(u)) - bottom)], 1)
+        step = torch.cat([u, inverse(system.S(problem.A.times(u)) - bottom)], 1)
+        z = z + step.where(going, 0)
         residual = right - system.times(z)
-        if not (largest(residual) > GOAL * largest(right)).any():
-            break
     return z
 
 
