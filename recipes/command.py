@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
+from optlayers import SolveError
 from optlayers.recipes.errors import InputError
 
 RECIPES = ("signal-recovery", "diet", "sum-rate")
@@ -103,7 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return COMMANDS[parser.parse_args(arguments[:1]).command](arguments[1:])
-    except InputError as error:
+    except (InputError, SolveError) as error:
         _say("error", error)
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)

@@ -102,11 +102,11 @@ class Table:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        readings = [_readings(cell) for _, cells in self.rows for cell in cells]
-        marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
+        cells = {cell for _, row in self.rows for cell in row}
         # Where commas part the cells and no number holds one, a point is a decimal point.
-        commas = any("," in c and _readings(c) for _, cells in self.rows for c in cells)
-        return {"."} if self.delimiter == "," and not commas else marks
+        if self.delimiter == "," and not any("," in cell and _readings(cell) for cell in cells):
+            return {"."}
+        return {mark for reading in map(_readings, cells) if len(reading) == 1 for mark in reading}
 
     def _ends_with_totals(self) -> bool:
         *above, (_, last) = self.rows

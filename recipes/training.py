@@ -13,7 +13,6 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
-from optlayers import SolveError
 from optlayers.recipes.errors import InputError
 from optlayers.recipes.examples import Examples
 from optlayers.recipes.recipe import Backend, Recipe
@@ -88,12 +87,15 @@ def train(
         )
     except (ArgumentError, MisconfigurationException, ValueError) as error:
         raise InputError(str(error)) from error
+    # Spawned processes would keep the best weights to themselves.
+    if getattr(cli.trainer.strategy, "_start_method", "popen") != "popen":
+        raise InputError("a recipe cannot spawn or fork its processes: use --trainer.strategy ddp")
     cli.datamodule.check_shares(cli.trainer.world_size)
     checkpoint = cli.run.resume_from()
     with cli.run.lock() if cli.trainer.is_global_zero else nullcontext():
         try:
             _fit(cli, checkpoint)
-        except (MisconfigurationException, SolveError) as error:
+        except MisconfigurationException as error:
             raise InputError(str(error)) from error
 
 

@@ -19,6 +19,7 @@ from tests.recipes.running import command
         ("train diet --out run --data.batch_size 0", "--data.batch_size must be positive"),
         ("train diet --out run --model.learning_rate -1", "--model.learning_rate must be positive"),
         ("train diet --out run --trainer.strategy magic", "magic"),
+        ("train diet --out run --trainer.strategy ddp_spawn", "use --trainer.strategy ddp"),
         ("train diet --out run --trainer.devices 3", "multiple of the 3 processes"),
         ("train sum-rate --out run --data.noise [1,2]", "--data.noise must have the shape (4,)"),
         ("predict run --input a.csv --out b.csv", "run has no model.ckpt"),
