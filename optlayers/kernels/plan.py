@@ -34,6 +34,10 @@ class Plan:
         self.unfactored = Assembly(Elimination(*[nothing] * 6), nothing, nothing, nothing)
         self._assembly: Assembly | None = None
 
+        # Newton's method converges from afar where the objective curves in all the directions
+        # that the equalities leave free. Semidefinite cones make the alternative dear.
+        self.suits_newton = len(np.unique(P[0])) + cones.zero >= n or cones.widest > 0
+
         cubes = float(np.sum(cones.sides**3.0))
         roots = 300 * np.sum(cones.kinds == EXPONENTIAL) + 900 * np.sum(cones.kinds == POWER)
         step = 4 * len(A[0]) + 2 * len(P[0]) + 20 * (n + self.m) + 30 * cubes + float(roots)

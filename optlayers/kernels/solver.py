@@ -29,7 +29,6 @@ class Solver:
     def __init__(self, plan: Plan, tolerance: float, max_iterations: int) -> None:
         self.plan, self.tolerance, self.max_iterations = plan, tolerance, max_iterations
         self._workspace = {factors: plan.workspace(factors) for factors in (False, True)}
-        self._is_quadratic = len(plan.structure.P.entries) > 0
 
     def width(self, batch: int) -> int:
         return WIDTH if batch > 2 and 8 * WIDTH * self._workspace[True] <= _WIDE_BYTES else 1
@@ -45,9 +44,11 @@ class Solver:
         if newton < math.inf:
             if warm:
                 yield 0, 4, False
-            steps = CHECK_EVERY * round(3 * newton / step / CHECK_EVERY)
-            if self._is_quadratic or steps > 200:
-                yield max(steps, CHECK_EVERY), 4, False
+            blocks = max(round(newton / step / CHECK_EVERY), 1)
+            if blocks > 3:
+                yield 5 * blocks * CHECK_EVERY, 3, False
+            elif self.plan.suits_newton:
+                yield blocks * CHECK_EVERY, 8, False
             yield 0, 0, True
         steps = 25 * CHECK_EVERY
         while True:
