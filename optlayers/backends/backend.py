@@ -16,6 +16,7 @@ from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
+LARGEST_LANE_MATRIX = 64  # beyond this side, LAPACK finds eigenvalues faster than the kernels
 PIECE_BYTES = 2**30  # a piece of this size keeps a CPU busy; a GPU takes what fits
 
 
@@ -25,7 +26,7 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
         from optlayers.backends.cvxpylayers import CVXPYLayersEngine
 
         return CVXPYLayersEngine(pattern, settings)
-    if on_cpu and _suits_kernels(settings):
+    if on_cpu and _suits_kernels(pattern, settings):
         from optlayers.backends.kernel_engine import KernelEngine
 
         return KernelEngine(pattern, settings)
@@ -35,11 +36,12 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
     return TorchEngine(pattern, settings)
 
 
-def _suits_kernels(settings: Settings) -> bool:
+def _suits_kernels(pattern: Pattern, settings: Settings) -> bool:
     return (
         isinstance(settings, PDHG)
         and (settings.gradient, settings.precision) == ("implicit", "float64")
         and (settings.engine, settings.steps) == ("auto", None)
+        and max(pattern.cones.semidefinite, default=0) <= LARGEST_LANE_MATRIX
     )
 
 

@@ -37,14 +37,14 @@ class KernelEngine(Engine):
         tables = Tables(*_arrays(data, self._sizes, batch))
         point = start and _arrays(start, (n, m), batch)
         threads, limit = torch.get_num_threads(), self.settings.time_limit
-        x, y, evidence, _ = self._solver.solve(tables, batch, point, threads, limit)
+        x, y, evidence, _ = self._solver.solve(tables, point, batch, threads, limit)
         return Outcome(torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(evidence))
 
     def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
         batch, (_, n, _, m) = gx.shape[0], self._sizes
         tables = Tables(*_arrays(data, self._sizes, batch))
         vectors = _arrays((*point, gx, gy), (n, m, n, m), batch)
-        *_, u, w, error = self._solver.differentiate(tables, *vectors, torch.get_num_threads())
+        *_, u, w, error = self._solver.differentiate(tables, vectors, torch.get_num_threads())
         return Sensitivity(torch.from_numpy(u), torch.from_numpy(w), torch.from_numpy(error[:, 0]))
 
     def bytes_needed(self, samples: int) -> int:

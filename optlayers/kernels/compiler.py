@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core import codegen, compiler
@@ -99,9 +100,11 @@ class _Whole(_Part):
         for function in self.get_defined_functions():
             if function.name not in exported:
                 function.linkage = "internal"
-        # The lanes are the vectors, so LLVM's own vectorizing would cost time and gain nothing.
-        passes, builder = self._codegen._module_pass_manager(opt=2, loop_vectorize=False)
-        passes.run(module, builder)
+        # The lanes are the vectors and most loops are short: LLVM's loop tricks only add branches.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(module, builder)
         self._finalize_final_module()
 
 

@@ -6,10 +6,10 @@ from optlayers.kernels.compiler import inline
 from optlayers.kernels.lanes import (
     Lanes,
     binary_exponent,
-    like,
     maximum,
     minimum,
     nearest_integer,
+    polynomial,
     power_of_two,
     where,
 )
@@ -35,10 +35,7 @@ def exp(a: Lanes) -> Lanes:
     a = minimum(708.0, maximum(-708.0, a))
     k = nearest_integer(a * (1 / (_LOG_TWO + _LOG_TWO_REST)))
     rest = a - k * _LOG_TWO - k * _LOG_TWO_REST
-    total = like(a, 0.0)
-    for coefficient in _EXP_SERIES:
-        total = total * rest + coefficient
-    return total * power_of_two(k)
+    return polynomial(_EXP_SERIES, rest) * power_of_two(k)
 
 
 @inline
@@ -48,10 +45,7 @@ def log(a: Lanes) -> Lanes:
     k = binary_exponent(a * ROOT_TWO)
     mantissa = a * power_of_two(-k)
     f = (mantissa - 1.0) / (mantissa + 1.0)
-    total = like(a, 0.0)
-    for coefficient in _ATANH_SERIES:
-        total = total * (f * f) + coefficient
-    return k * _LOG_TWO + (f * total + k * _LOG_TWO_REST)
+    return k * _LOG_TWO + (f * polynomial(_ATANH_SERIES, f * f) + k * _LOG_TWO_REST)
 
 
 @inline

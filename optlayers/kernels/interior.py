@@ -15,6 +15,7 @@ from optlayers.kernels import kkt, newton, optimality
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import central, product
 from optlayers.kernels.cones.central import Pair, Scaling
+from optlayers.kernels.elementary import HUGE
 from optlayers.kernels.kkt import System
 from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
 from optlayers.kernels.memory import Arena, Span, take
@@ -25,12 +26,13 @@ from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill,
 
 # Newton's method is tried at each of these errors in turn. Most samples end at the first, for
 # which the solves need no refinement.
-_GOALS = (1e-6, 1e-9, 1e-12, 0.0)
-_MAX_STEPS = 60  # for each goal
-_NEWTON_STEPS = 3
+_GOALS = (1e-5, 1e-8, 1e-11, 0.0)
+_MAX_STEPS = 100  # for each goal
+_PATIENCE = 8  # steps in which the error must fall
+_NEWTON_STEPS = 5
 _SHIFT = 1e-9  # δ
 _ROUNDS = 4
-_FRACTION = 0.99  # of the way to the boundary
+_FRACTION, _CURVED_FRACTION = 0.99, 0.96  # of the way to the boundary; curved cones need more room
 _VANISHING = 1e-4  # a τ at which certificates are worth testing
 _STALLED = 1e-4  # a step length
 
@@ -151,6 +153,11 @@ def _solve(
 
 
 @inline
+def _fraction(problem: Problem) -> float:
+    return _CURVED_FRACTION if len(problem.cones.kinds) else _FRACTION
+
+
+@inline
 def _slope(state: _State, v: Span) -> Lanes:
     """The derivative of q'x + b'y + x'Px/τ along v."""
     return dot(state.costs, v) + 2.0 * dot(state.Px, v) / state.point.ends[1]
@@ -178,7 +185,7 @@ def _direction(
     kkt.multiply_blocks(system, dz[n:], system.work)
     for i in range(len(s)):
         ds[i] = -state.offset[i] - system.work[i]
-    limit = 1.0 / maximum(_FRACTION, maximum(-dends[0] / kappa, -dends[1] / tau))
+    limit = 1.0 / maximum(_fraction(problem), maximum(-dends[0] / kappa, -dends[1] / tau))
     return central.longest_step(
         problem.cones, Pair(s, z[n:]), Pair(ds, dz[n:]), state.scaling, limit
     )
@@ -211,7 +218,9 @@ def _advance(
     )
     add_multiple(state.offset, like(z, 1.0), s)
     aims = 1.0 - centring, last_residual, excess + dends[0] * dends[1] - centring * mu
-    length = minimum(1.0, _FRACTION * _direction(problem, state, system, aims, rounds, arena))
+    length = minimum(
+        1.0, _fraction(problem) * _direction(problem, state, system, aims, rounds, arena)
+    )
 
     running &= length + 0.0 * (dot(dz, dz) + dot(ds, ds)) > _STALLED
     for now, change in ((z, dz), (s, ds), (ends, dends)):
@@ -245,8 +254,12 @@ def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
     for goal in _GOALS:
         wanted = running = moving
         rounds = 0 if goal == _GOALS[0] else _ROUNDS
-        for _ in range(_MAX_STEPS):
+        earlier = like(z, HUGE)
+        for step in range(_MAX_STEPS):
             last_residual, error = _measure(problem, state)
+            if step % _PATIENCE == 0:
+                moving &= ~running | (error < 0.7 * earlier)
+                running, earlier = running & moving, error
             if any_lane(running & (ends[1] < _VANISHING)):
                 _offer_rays(problem, answer, state, system, running & (ends[1] < _VANISHING), arena)
             running &= (error > goal) & optimality.may_continue(answer)

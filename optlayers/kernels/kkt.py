@@ -13,7 +13,7 @@ from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones.product import Blocks, Layout
 from optlayers.kernels.control import Control, should_stop
 from optlayers.kernels.lanes import Lanes
-from optlayers.kernels.memory import Arena, Indices, Numbers, Span, numbers, take
+from optlayers.kernels.memory import Arena, Indices, Numbers, Span, integers, numbers, take
 from optlayers.kernels.problem import Problem
 from optlayers.kernels.symbolic import Elimination
 from optlayers.kernels.vectors import fill
@@ -59,7 +59,7 @@ def coupling_pattern(cones: Layout) -> tuple[np.ndarray, np.ndarray, int]:
 @kernel
 def new_system(assembly: Assembly, problem: Problem, control: Control, arena: Arena) -> System:
     n, m = len(problem.q), len(problem.b)
-    size = len(assembly.elimination.families)  # zero if nothing is to be factored
+    size = max(len(assembly.elimination.starts) - 1, 0)  # zero if nothing is to be factored
     H = Blocks(take(arena, max(size - n, 0)), take(arena, len(assembly.coupled_rows)))
     for i in range(m, size - n):
         H.diagonal[i] = -1.0 if (i - m) % 2 else 1.0
@@ -89,7 +89,7 @@ def factor(problem: Problem, system: System, cost_scale: Lanes, shift: float) ->
     for i in range(len(H.diagonal)):
         L[slots[n + i]] = -H.diagonal[i] - (shift if i < m else 0.0)
         floors[n + i] = -shift if i < m else 1e-16 if (i - m) % 2 else -1e-16
-    ldl.factor(assembly.elimination, L, inverses, floors, work, control)
+    ldl.factor(assembly.elimination, L, inverses, floors, integers(work), control)
     return not should_stop(control, 30 * len(L))
 
 

@@ -153,6 +153,21 @@ def minimum(_: Any, a: Lanes, b: Lanes) -> Lanes:
 
 
 @intrinsic
+def polynomial(_: Any, coefficients: tuple[float, ...], a: Lanes) -> Lanes:
+    """Horner's rule, written out, with the highest power's coefficient first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        numbers = cgutils.unpack_tuple(builder, args[0])
+        total, *rest = (_splat(context, builder, types.float64, a, number) for number in numbers)
+        for coefficient in rest:
+            product = _arithmetic("fmul")(builder, total, args[1])
+            total = _arithmetic("fadd")(builder, product, coefficient)
+        return total
+
+    return a(coefficients, a), emit
+
+
+@intrinsic
 def power_of_two(_: Any, k: Lanes) -> Lanes:
     """2^k, for whole numbers -1022 <= k <= 1023."""
 

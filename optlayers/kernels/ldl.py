@@ -7,52 +7,88 @@ import numpy as np
 
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.control import Control, should_stop
-from optlayers.kernels.lanes import like, maximum
-from optlayers.kernels.memory import Numbers, Span
-from optlayers.kernels.symbolic import Elimination
+from optlayers.kernels.lanes import Lanes, like, maximum
+from optlayers.kernels.memory import Indices, Numbers, Span
+from optlayers.kernels.symbolic import FOUR, KINDS, PANEL, SINGLE, Elimination
 
-_LONG_COLUMN = 64
+_LONG_COLUMN = 64  # shorter ones are not worth a look at the clock
+
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inline
-def _update(pattern: Elimination, L: Span, inverses: Span, j: int, column: Span) -> None:
-    """Subtract from `column`, which is indexed by node, what the earlier columns give column j."""
-    starts, nodes, updates, sources, places, families = pattern
-    u, end = np.intp(updates[j]), np.intp(updates[j + 1])
-    while u < end:
-        source, a = sources[u], np.intp(places[u])
-        first, length = L[a] * inverses[source], starts[source + 1] - a
-        if u + 3 < end and families[source] == families[sources[u + 3]]:
-            # Stores are the bottleneck, so four sources with the same rows share one.
-            b, c, d = np.intp(places[u + 1]), np.intp(places[u + 2]), np.intp(places[u + 3])
-            second, third = L[b] * inverses[sources[u + 1]], L[c] * inverses[sources[u + 2]]
-            fourth = L[d] * inverses[sources[u + 3]]
-            for t in range(length):
-                node = nodes[a + t]
-                total = column[node] - first * L[a + t] - second * L[b + t]
-                column[node] = total - third * L[c + t] - fourth * L[d + t]
-            u += 4
-        else:
-            for t in range(a, a + length):
-                column[nodes[t]] -= first * L[t]
-            u += 1
+def _indices(indices: Indices, u: int) -> tuple[int, int, int, int]:
+    first, second = np.intp(indices[u]), np.intp(indices[u + 1])
+    return first, second, np.intp(indices[u + 2]), np.intp(indices[u + 3])
+
+
+@inline
+def _load(span: Span, at: tuple[int, int, int, int], i: int) -> Four:
+    return span[at[0] + i], span[at[1] + i], span[at[2] + i], span[at[3] + i]
+
+
+@inline
+def _times(a: Four, b: Four) -> Four:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
+
+
+@inline
+def _subtract(L: Span, p: int, a: Four, b: Four) -> None:
+    L[p] = L[p] - a[0] * b[0] - a[1] * b[1] - a[2] * b[2] - a[3] * b[3]
+
+
+@inline
+def _update(pattern: Elimination, L: Span, inverses: Span, j: int, offsets: Indices) -> None:
+    """Subtract what earlier columns give column j, in which `offsets` locates each node.
+
+    Memory is the bottleneck, so each value that is loaded or stored serves four products if it can.
+    """
+    starts, nodes, updates, sources, places = pattern
+    kinds, column = updates[KINDS * j :], starts[j]
+    for u in range(kinds[PANEL], kinds[PANEL + 1], 4):
+        at, pivots = _indices(places, u), _load(inverses, _indices(sources, u), 0)
+        first, second = _times(_load(L, at, 0), pivots), _times(_load(L, at, 1), pivots)
+        third, fourth = _times(_load(L, at, 2), pivots), _times(_load(L, at, 3), pivots)
+        targets = _indices(starts, j)
+        for i in range(starts[sources[u] + 1] - at[0]):
+            row, offset = _load(L, at, i), offsets[nodes[at[0] + i]]
+            _subtract(L, targets[0] + offset, row, first)
+            if i >= 1:
+                _subtract(L, targets[1] + offset - 1, row, second)
+            if i >= 2:
+                _subtract(L, targets[2] + offset - 2, row, third)
+            if i >= 3:
+                _subtract(L, targets[3] + offset - 3, row, fourth)
+    for u in range(kinds[FOUR], kinds[FOUR + 1], 4):
+        at = _indices(places, u)
+        first = _times(_load(L, at, 0), _load(inverses, _indices(sources, u), 0))
+        for i in range(starts[sources[u] + 1] - at[0]):
+            _subtract(L, column + offsets[nodes[at[0] + i]], _load(L, at, i), first)
+    for u in range(kinds[SINGLE], kinds[SINGLE + 1]):
+        factor = L[places[u]] * inverses[sources[u]]
+        for p in range(np.intp(places[u]), starts[sources[u] + 1]):
+            L[column + offsets[nodes[p]]] -= factor * L[p]
 
 
 @kernel
 def factor(
-    pattern: Elimination, L: Span, inverses: Span, floors: Numbers, work: Span, control: Control
+    pattern: Elimination,
+    L: Span,
+    inverses: Span,
+    floors: Numbers,
+    offsets: Indices,
+    control: Control,
 ) -> None:
     """Factor L's entries in place. `floors` holds each node's smallest pivot, with its sign."""
     starts, nodes, updates = pattern.starts, pattern.nodes, pattern.updates
     for j in range(len(inverses)):
-        begin, end, count = starts[j], starts[j + 1], updates[j + 1] - updates[j]
+        begin, length = starts[j], starts[j + 1] - starts[j]
+        count = updates[KINDS * (j + 1)] - updates[KINDS * j]
         if count:
-            for p in range(begin, end):
-                work[nodes[p]] = L[p]
-            _update(pattern, L, inverses, j, work)
-            for p in range(begin, end):
-                L[p] = work[nodes[p]]
-            if end - begin > _LONG_COLUMN and should_stop(control, count * (end - begin)):
+            for i in range(length):
+                offsets[nodes[begin + i]] = i
+            _update(pattern, L, inverses, j, offsets)
+            if length > _LONG_COLUMN and should_stop(control, count * length):
                 return
         # A pivot of the wrong sign is rounding noise: keep its size, which bounds the growth.
         floor = floors[nodes[begin]]

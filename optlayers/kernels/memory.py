@@ -126,16 +126,25 @@ def _flat(_: Any, table: np.ndarray) -> Numbers:
     return (SpanType(types.float64)(table), emit) if table.layout == "C" else None
 
 
-@intrinsic
-def numbers(_: Any, span: Span) -> Numbers:
-    """The memory of a span of lanes, as plain floats."""
-
+def _reinterpret(span: SpanType, dtype: types.Type) -> tuple[Any, Any]:
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         data, size = (builder.extract_value(args[0], member) for member in range(2))
         size = builder.mul(size, size.type(span.dtype.width))
         return _pack(context, builder, signature.return_type, data, size)
 
-    return SpanType(types.float64)(span), emit
+    return SpanType(dtype)(span), emit
+
+
+@intrinsic
+def numbers(_: Any, span: Span) -> Numbers:
+    """The memory of a span of lanes, as plain floats."""
+    return _reinterpret(span, types.float64)
+
+
+@intrinsic
+def integers(_: Any, span: Span) -> Indices:
+    """The memory of a span of lanes, as plain integers."""
+    return _reinterpret(span, types.int64)
 
 
 @intrinsic

@@ -12,10 +12,10 @@ from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import product
 from optlayers.kernels.cones.product import Layout
 from optlayers.kernels.elementary import HUGE, ratio
-from optlayers.kernels.lanes import Lanes, Mask, first_lane, like, maximum, minimum, where
-from optlayers.kernels.memory import Arena, Indices, Span, gather, numbers, take
+from optlayers.kernels.lanes import Lanes, Mask, like, maximum, minimum, where
+from optlayers.kernels.memory import Arena, Indices, Span, gather, numbers, take, width_of
 from optlayers.kernels.scaling import equilibrate
-from optlayers.kernels.sparse import Matrix, Rows, read_diagonal
+from optlayers.kernels.sparse import Matrix, Rows, read_diagonal, share
 from optlayers.kernels.vectors import largest, nan_unless_finite, rescale_each
 
 
@@ -63,10 +63,11 @@ def new_problem(structure: Structure, shared: bool, arena: Arena) -> Problem:
     n, m = len(structure.At.starts) - 1, len(structure.A.starts) - 1
     entries = len(structure.A.entries)
     A, P = take(arena, entries), take(arena, len(structure.P.entries))
-    once = numbers(take(arena, entries if shared else 0))[:entries]
+    copies = entries if shared or width_of(A) == 1 else 0
+    once = numbers(take(arena, -(-2 * copies // width_of(A))))
     return Problem(
-        Matrix(structure.A, A, once),
-        Matrix(structure.At, A, once),
+        Matrix(structure.A, A, once[:copies]),
+        Matrix(structure.At, A, once[copies : 2 * copies]),
         Matrix(structure.P, P, once[:0]),
         take(arena, n),
         take(arena, m),
@@ -90,9 +91,11 @@ def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Ar
     gather(A.values, tables.A, samples)
     gather(P.values, tables.P, samples)
     facts[FLAW], facts[NORM] = nan_unless_finite(A.values) + nan_unless_finite(P.values), 0.0
+    share(A)
+    share(problem.At)
     equilibrate(A, problem.At, P, problem.cones, problem.scale, arena)
-    for k in range(len(A.shared)):
-        A.shared[k] = first_lane(A.values[k])
+    share(A)
+    share(problem.At)
     diagonal = take(arena, len(problem.q))
     read_diagonal(P, diagonal)
     facts[MOST_CURVATURE] = largest(diagonal)

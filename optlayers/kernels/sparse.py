@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers.kernels.compiler import inline, kernel
-from optlayers.kernels.lanes import Lanes, like, maximum, where
+from optlayers.kernels.lanes import Lanes, first_lane, like, maximum, where
 from optlayers.kernels.memory import Indices, Numbers, Span
 
 
@@ -18,7 +18,7 @@ class Rows(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """Where all lanes hold one matrix, `shared` has it once more in an eighth of the memory."""
+    """Where all lanes hold one matrix, `shared` has it again, as plain numbers in row order."""
 
     rows: Rows
     values: Span
@@ -31,26 +31,36 @@ def by_rows(rows: np.ndarray, columns: np.ndarray, count: int) -> Rows:
     return Rows(*(part.astype(np.int32) for part in (starts, columns[entries], entries)))
 
 
-@inline
-def _row_product(rows: Rows, values: Span, i: int, x: Span) -> Lanes:
-    # Two sums, since one would wait for each addition before it began the next.
-    even = odd = like(x, 0.0)
-    k, end = np.intp(rows.starts[i]), np.intp(rows.starts[i + 1])
-    while k + 1 < end:
-        even += values[rows.entries[k]] * x[rows.columns[k]]
-        odd += values[rows.entries[k + 1]] * x[rows.columns[k + 1]]
-        k += 2
-    if k < end:
-        even += values[rows.entries[k]] * x[rows.columns[k]]
-    return even + odd
+@kernel
+def share(M: Matrix) -> None:
+    for k in range(len(M.shared)):
+        M.shared[k] = first_lane(M.values[M.rows.entries[k]])
 
 
 @inline
 def row_product(M: Matrix, i: int, x: Span) -> Lanes:
-    """(Mx)_i."""
-    if len(M.shared):
-        return _row_product(M.rows, M.shared, i, x)
-    return _row_product(M.rows, M.values, i, x)
+    """(Mx)_i, in several sums, since one would wait for each addition before it began the next."""
+    (starts, columns, entries), values, shared = M
+    k, end = np.intp(starts[i]), np.intp(starts[i + 1])
+    first = second = third = fourth = like(x, 0.0)
+    if len(shared):
+        while k + 3 < end:
+            first += shared[k] * x[columns[k]]
+            second += shared[k + 1] * x[columns[k + 1]]
+            third += shared[k + 2] * x[columns[k + 2]]
+            fourth += shared[k + 3] * x[columns[k + 3]]
+            k += 4
+        first, second = first + third, second + fourth
+        for last in range(k, end):
+            first += shared[last] * x[columns[last]]
+        return first + second
+    while k + 1 < end:
+        first += values[entries[k]] * x[columns[k]]
+        second += values[entries[k + 1]] * x[columns[k + 1]]
+        k += 2
+    if k < end:
+        first += values[entries[k]] * x[columns[k]]
+    return first + second
 
 
 @kernel
@@ -67,7 +77,7 @@ def multiply_magnitudes(M: Matrix, x: Span, out: Span) -> None:
     for i in range(len(out)):
         total = like(x, 0.0)
         for k in range(starts[i], starts[i + 1]):
-            total += abs(M.values[entries[k]]) * x[columns[k]]
+            total += abs(M.shared[k] if len(M.shared) else M.values[entries[k]]) * x[columns[k]]
         out[i] = total
 
 

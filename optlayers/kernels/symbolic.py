@@ -14,8 +14,8 @@ class Elimination(NamedTuple):
     """L by columns, in the order of elimination, each with its diagonal entry first.
 
     `nodes` names each entry's row in the matrix's own numbering, so that a solve needs no
-    permutation. Column j takes an update from the columns `sources[updates[j]:updates[j + 1]]`,
-    whose entries in row j are at `places`. Sources of one family have the same rows from there on.
+    permutation. Column j is updated by the columns in `sources`, whose entries in row j are at
+    `places`. Its updates of each kind start at `updates[KINDS * j + kind]`.
     """
 
     starts: Indices
@@ -23,7 +23,10 @@ class Elimination(NamedTuple):
     updates: Indices
     sources: Indices
     places: Indices
-    families: Indices
+
+
+# Four sources with the same rows update four columns with the same rows, or one; the rest go singly.
+PANEL, FOUR, SINGLE, KINDS = range(4)
 
 
 def _order(graph: sp.csc_array) -> np.ndarray:
@@ -73,8 +76,7 @@ class Analysis:
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, limit: int) -> None:
         graph = sp.csc_array(((rows != columns) * 1.0, (rows, columns)), (size, size))
         graph = sp.csc_array((graph + graph.T).astype(bool), dtype=float)
-        self._order = _order(graph)
-        self._ranks = np.argsort(self._order)
+        self._given, self._order = (rows, columns), _order(graph)
         lower = sp.csr_array(sp.tril(graph[self._order][:, self._order], -1))
         self._lower = lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
         self._parents, self._counts = np.full(size, -1), np.ones(size, np.intp)
@@ -95,21 +97,49 @@ class Analysis:
             families = families[families]
         return families
 
-    def eliminate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Elimination, np.ndarray]:
-        """The pattern of L, and the places in it of the given entries of the matrix."""
-        size = len(self._order)
-        starts = np.append(0, np.cumsum(self._counts))
+    def _panel_starts(self) -> np.ndarray:
+        """Which columns begin a run of four that has one pattern below its diagonal block."""
+        counts, index = self._counts, np.arange(len(self._counts))
+        follows = np.append(False, (self._parents[:-1] == index[1:]) & (np.diff(counts) == -1))
+        return _in_fours(np.cumsum(~follows)) == 0
+
+    def _updates(self, owners: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the entries that cause updates, and where each column's kinds start."""
+        size, places = len(self._order), np.flatnonzero(ranks != owners).astype(np.int32)
+        groups = ranks[places] * np.int64(size) + self._families()[owners[places]]
+        order = np.argsort(groups, kind="stable")
+        places, groups = places[order], groups[order]
+        last = np.minimum(places + 3, len(ranks) - 1)
+        panel = self._panel_starts()[ranks[places]] & (_in_fours(groups) >= 0)
+        panel &= (owners[last] == owners[places]) & (ranks[last] == ranks[places] + 3)
+
+        covered = np.zeros(len(ranks), bool)
+        covered[places[panel, None] + np.arange(4, dtype=np.int32)] = True
+        rest = ~covered[places]
+        kinds = np.full(len(places), PANEL, np.int32)
+        kinds[rest] = np.where(_in_fours(groups[rest]) >= 0, FOUR, SINGLE)
+        places, keys = places[panel | rest], (KINDS * ranks[places] + kinds)[panel | rest]
+        order = np.argsort(keys, kind="stable")
+        return places[order], np.searchsorted(keys[order], np.arange(KINDS * size + 1))
+
+    def eliminate(self) -> tuple[Elimination, np.ndarray]:
+        """The pattern of L, and the places in it of the matrix's entries."""
+        size, starts = len(self._order), np.append(0, np.cumsum(self._counts))
         owners = np.repeat(np.arange(size, dtype=np.int32), self._counts)
         ranks = owners.copy()
         self._walk(starts[:-1] + 1, ranks, self.entries)
+        places, updates = self._updates(owners, ranks)
+        parts = starts, self._order[ranks], updates, owners[places], places
 
-        families = self._families()
-        places = np.flatnonzero(ranks != owners)
-        places = places[np.argsort(ranks[places] * np.int64(size) + families[owners[places]])]
-        updates = np.searchsorted(ranks[places], np.arange(size + 1))
-        parts = starts, self._order[ranks], updates, owners[places], places, families
-
-        rows, columns = self._ranks[rows], self._ranks[columns]
+        rows, columns = np.argsort(self._order)[np.array(self._given)]
         wanted = np.minimum(rows, columns) * np.int64(size) + np.maximum(rows, columns)
         slots = np.searchsorted(owners * np.int64(size) + ranks, wanted)
         return Elimination(*(part.astype(np.int32) for part in parts)), slots.astype(np.int32)
+
+
+def _in_fours(labels: np.ndarray) -> np.ndarray:
+    """Cut each run of equal labels into fours. Give each item's place in its four, or -1."""
+    firsts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    lengths = np.diff(firsts, append=len(labels))
+    places = np.arange(len(labels)) - np.repeat(firsts, lengths)
+    return np.where(places < np.repeat(lengths // 4 * 4, lengths), places % 4, -1)

@@ -13,8 +13,8 @@ from optlayers.kernels.elementary import ratio
 from optlayers.kernels.lanes import Lanes, any_lane, like, where
 from optlayers.kernels.memory import Span
 
-_BACKTRACK, _MAX_BACKTRACKS = 0.85, 80
-_CENTRAL = 1e-8  # this close to the central path, the secant equations coincide
+_BACKTRACK, _MAX_BACKTRACKS = 0.92, 120
+_CENTRAL = 1e-6  # this close to the central path, the secant equations coincide
 
 
 class _Derivatives(NamedTuple):
@@ -63,6 +63,19 @@ def _hessian(f: _Derivatives) -> tuple:
     )
 
 
+@inline
+def _outer(weight: Lanes, a: Triple) -> tuple[Triple, Triple]:
+    """The diagonal and the strict upper triangle of weight aa'."""
+    b = times(weight, a)
+    return _each(a, b), (a[0] * b[1], a[0] * b[2], a[1] * b[2])
+
+
+@inline
+def _plus_outer(H: tuple[Triple, Triple], weight: Lanes, a: Triple) -> tuple[Triple, Triple]:
+    diagonal, upper = _outer(like(weight, 1.0), a)
+    return plus(H[0], weight, diagonal), plus(H[1], weight, upper)
+
+
 @kernel
 def write_scaling(alpha: float, slack: Span, dual: Span, diagonal: Span, coupling: Span) -> None:
     """Write an H near μ∇²f(y) that takes y to s, and the conjugate of s to that of y."""
@@ -83,14 +96,13 @@ def write_scaling(alpha: float, slack: Span, dual: Span, diagonal: Span, couplin
     weights = weights[0], weights[1], weights[2] / (inner(axis, axis) * inner(axis, axis))
     secant = (mu * mu_shadow > 1.0 + _CENTRAL) & (spread > 0.0) & (weights[1] > 0.0)
 
-    k = 0
-    for i in range(3):
-        row = plus(times(weights[0] * s[i], s), weights[1] * s_off[i], s_off)
-        row = choose(secant, plus(row, weights[2] * axis[i], axis), times(mu, hessian[i]))
-        diagonal[i] = row[i]
-        for j in range(i + 1, 3):
-            coupling[k] = row[j]
-            k += 1
+    H = _plus_outer(_plus_outer(_outer(weights[0], s), weights[1], s_off), weights[2], axis)
+    plain = (
+        (hessian[0][0], hessian[1][1], hessian[2][2]),
+        (hessian[0][1], hessian[0][2], hessian[1][2]),
+    )
+    store(diagonal, choose(secant, H[0], times(mu, plain[0])))
+    store(coupling, choose(secant, H[1], times(mu, plain[1])))
 
 
 @inline

@@ -6,7 +6,7 @@ An operator here is M ↦ B'(Ω ∘ BMB')B, with the spectrum Ω packed like a m
 
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import square
-from optlayers.kernels.elementary import TINY, ratio
+from optlayers.kernels.elementary import ROOT_TWO, TINY, ratio
 from optlayers.kernels.lanes import Lanes, like, maximum, sqrt
 from optlayers.kernels.memory import Span
 from optlayers.kernels.vectors import copy, fill, rescale
@@ -51,15 +51,20 @@ def project(side: int, v: Span, out: Span, spectrum: Span, basis: Span, work: Sp
     _out_of_basis(side, basis, M, out, spare)
 
 
-@kernel
-def apply(side: int, spectrum: Span, basis: Span, v: Span, out: Span, work: Span) -> None:
-    M, spare, _, _ = _squares(side, work)
-    _into_basis(side, basis, v, M, spare)
+@inline
+def _weigh(side: int, spectrum: Span, M: Span) -> None:
     k = 0
     for i in range(side):
         for j in range(i, side):
             M[i * side + j] = M[j * side + i] = spectrum[k] * M[i * side + j]
             k += 1
+
+
+@kernel
+def apply(side: int, spectrum: Span, basis: Span, v: Span, out: Span, work: Span) -> None:
+    M, spare, _, _ = _squares(side, work)
+    _into_basis(side, basis, v, M, spare)
+    _weigh(side, spectrum, M)
     _out_of_basis(side, basis, M, out, spare)
 
 
@@ -68,15 +73,23 @@ def write_block(
     side: int, spectrum: Span, basis: Span, diagonal: Span, coupling: Span, work: Span
 ) -> None:
     """Write the operator's diagonal and strict upper triangle, a column at a time."""
-    size, k = len(diagonal), 0
-    column = _squares(side, work)[3][:size]
-    for i in range(size):
-        fill(column, 0.0)
-        column[i] = 1.0
-        apply(side, spectrum, basis, column, column, work)
-        diagonal[i] = column[i]
-        copy(coupling[k : k + size - i - 1], column[i + 1 :])
-        k += size - i - 1
+    M, spare, columns, packed = _squares(side, work)
+    copy(columns, basis)
+    square.transpose(side, columns)
+    size, k, written = len(diagonal), 0, 0
+    for p in range(side):
+        for q in range(p, side):
+            a, b, factor = columns[p * side :], columns[q * side :], 0.5 if p == q else 1 / ROOT_TWO
+            for i in range(side):
+                for j in range(i, side):
+                    M[i * side + j] = factor * (a[i] * b[j] + b[i] * a[j])
+            _weigh(side, spectrum, M)
+            # Only the rows from p on reach the upper triangle.
+            square.congruence(side, columns[p * side :], M, spare)
+            square.pack(side - p, M, packed)
+            diagonal[k] = packed[q - p]
+            copy(coupling[written : written + size - k - 1], packed[q - p + 1 :])
+            written, k = written + size - k - 1, k + 1
 
 
 @kernel

@@ -42,25 +42,29 @@ def transpose(side: int, M: Span) -> None:
 
 @kernel
 def product(side: int, A: Span, B: Span, out: Span) -> None:
-    """out = AB', two rows by two at a time so that each load serves two products."""
-    for i in range(0, side, 2):
-        for j in range(0, side, 2):
-            below, right = min(i + 1, side - 1), min(j + 1, side - 1)
+    """out = AB', for A and B with rows of length `side`.
+
+    It takes two rows by two at a time, so that each load serves two products.
+    """
+    height, width = len(A) // side, len(B) // side
+    for i in range(0, height, 2):
+        for j in range(0, width, 2):
+            below, right = min(i + 1, height - 1), min(j + 1, width - 1)
             first = second = third = fourth = like(A, 0.0)
             for k in range(side):
                 first += A[i * side + k] * B[j * side + k]
                 second += A[i * side + k] * B[right * side + k]
                 third += A[below * side + k] * B[j * side + k]
                 fourth += A[below * side + k] * B[right * side + k]
-            out[i * side + j], out[i * side + right] = first, second
-            out[below * side + j], out[below * side + right] = third, fourth
+            out[i * width + j], out[i * width + right] = first, second
+            out[below * width + j], out[below * width + right] = third, fourth
 
 
 @kernel
 def congruence(side: int, B: Span, M: Span, work: Span) -> None:
-    """M becomes BMB', for a symmetric M."""
+    """A symmetric M becomes BMB', which is smaller if B has fewer rows."""
     product(side, B, M, work)
-    product(side, work, B, M)
+    product(side, work[: len(B)], B, M)
 
 
 @inline
