@@ -6,7 +6,7 @@ OUT ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed-torch-$(TORCH)
 
-.PHONY: demo test
+.PHONY: demo test bench docs
 
 demo: $(INSTALLED)
 	$(BIN)/optlayers train signal-recovery --out $(OUT)
@@ -16,6 +16,13 @@ test: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q
+
+bench: $(INSTALLED)
+	$(BIN)/pip install --quiet moreau
+	$(BIN)/python -m benchmarks.compare --plot runs/performance.png
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

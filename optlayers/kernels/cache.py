@@ -1,9 +1,11 @@
 """Where compiled kernels are kept between runs."""
 
+import contextlib
 import functools
 import hashlib
 import logging
 import os
+import pickle
 import tempfile
 from pathlib import Path
 from typing import Any, ClassVar
@@ -62,7 +64,12 @@ class Cache(caching.FunctionCache):
     announced = False
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        loaded = super().load_overload(sig, target_context)
+        try:
+            loaded = super().load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a damaged file is only a miss
+            loaded = None
+            with contextlib.suppress(OSError):
+                self.flush()
         if loaded is None and not Cache.announced:
             Cache.announced = True
             logging.getLogger("optlayers").warning(

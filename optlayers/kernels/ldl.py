@@ -17,13 +17,13 @@ Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inline
-def _indices(indices: Indices, u: int) -> tuple[int, int, int, int]:
+def _indices(indices: Indices, u: int) -> tuple:
     first, second = np.intp(indices[u]), np.intp(indices[u + 1])
     return first, second, np.intp(indices[u + 2]), np.intp(indices[u + 3])
 
 
 @inline
-def _load(span: Span, at: tuple[int, int, int, int], i: int) -> Four:
+def _load(span: Span, at: tuple, i: int) -> Four:
     return span[at[0] + i], span[at[1] + i], span[at[2] + i], span[at[3] + i]
 
 
@@ -105,7 +105,7 @@ def solve(pattern: Elimination, L: Span, inverses: Span, v: Span) -> None:
             v[nodes[p]] -= L[p] * value
     for j in range(len(inverses) - 1, -1, -1):
         # From the far end, so that the entry computed last is also the last one needed.
-        begin, p = np.intp(starts[j]), np.intp(starts[j + 1]) - 1
+        begin, p = starts[j], starts[j + 1] - 1
         even, odd = v[nodes[begin]], like(v, 0.0)
         while p > begin + 1:
             even -= L[p] * v[nodes[p]]

@@ -118,7 +118,7 @@ def as_lanes(_: Any, buffer: np.ndarray) -> Span:
 
 
 @intrinsic
-def _flat(_: Any, table: np.ndarray) -> Numbers:
+def _flat(_: Any, table: Any) -> Numbers:
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
         array = context.make_array(table)(context, builder, args[0])
         return _pack(context, builder, signature.return_type, array.data, array.nitems)

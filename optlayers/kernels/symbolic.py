@@ -25,7 +25,7 @@ class Elimination(NamedTuple):
     places: Indices
 
 
-# Four sources with the same rows update four columns with the same rows, or one; the rest go singly.
+# Four sources with the same rows update a panel of four columns, or one; the rest go singly.
 PANEL, FOUR, SINGLE, KINDS = range(4)
 
 
@@ -114,13 +114,13 @@ class Analysis:
         panel &= (owners[last] == owners[places]) & (ranks[last] == ranks[places] + 3)
 
         covered = np.zeros(len(ranks), bool)
-        covered[places[panel, None] + np.arange(4, dtype=np.int32)] = True
+        covered.put(places[panel, None] + np.arange(4, dtype=np.int32), True)
         rest = ~covered[places]
         kinds = np.full(len(places), PANEL, np.int32)
         kinds[rest] = np.where(_in_fours(groups[rest]) >= 0, FOUR, SINGLE)
         places, keys = places[panel | rest], (KINDS * ranks[places] + kinds)[panel | rest]
         order = np.argsort(keys, kind="stable")
-        return places[order], np.searchsorted(keys[order], np.arange(KINDS * size + 1))
+        return places.take(order), np.searchsorted(keys[order], np.arange(KINDS * size + 1))
 
     def eliminate(self) -> tuple[Elimination, np.ndarray]:
         """The pattern of L, and the places in it of the matrix's entries."""

@@ -1,0 +1,49 @@
+"""Compiled kernels are kept, and work even where they cannot be."""
+
+import numpy as np
+import pytest
+
+from optlayers.kernels import cache
+from optlayers.kernels.compiler import entry
+from optlayers.kernels.memory import spans
+
+
+def double(values):
+    span = spans(values)
+    span[0] *= 2
+
+
+def run_afresh():
+    values, compiled = np.array([21.0]), entry(double)
+    compiled(values)
+    assert values[0] == 42
+    return sum(compiled.stats.cache_hits.values())
+
+
+@pytest.fixture(autouse=True)
+def forgetful(monkeypatch):
+    monkeypatch.setattr(cache.Cache, "announced", False)
+    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
+
+
+def test_only_the_first_run_compiles_and_says_so(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("OPTLAYERS_CACHE_DIR", str(tmp_path))
+    assert [run_afresh(), run_afresh()] == [0, 1]
+    (message,) = caplog.messages
+    assert "compiling" in message
+    assert str(tmp_path) in message
+
+
+def test_runs_with_nowhere_to_write(tmp_path, monkeypatch, caplog):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "file" / "folder")
+    assert run_afresh() == 0
+    assert "OPTLAYERS_CACHE_DIR" in caplog.text
+
+
+def test_a_damaged_file_is_compiled_anew(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPTLAYERS_CACHE_DIR", str(tmp_path))
+    run_afresh()
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(b"damaged")
+    assert [run_afresh(), run_afresh()] == [0, 1]
