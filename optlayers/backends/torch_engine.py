@@ -119,7 +119,8 @@ class TorchEngine(Engine):
         with torch.no_grad():
             residuals = Yardstick.of(detach(problem)).judge(detach(last))
             evidence = evidence_of(residuals, valid, self.settings.tolerance, steps)
-        return Outcome(*(part.where(valid, 0) for part in problem.scaling.undo(last)), evidence)
+        x, y = problem.scaling.undo(last)
+        return Outcome(x.where(valid, 0), y.where(valid, 0), evidence)
 
     def _first_point(self, problem: Problem, start: Point | None, valid: Tensor) -> Point:
         origin = problem.origin(len(valid))

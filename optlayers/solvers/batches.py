@@ -1,5 +1,6 @@
 """Small operations on batches. A tensor is (batch, ...), or (1, ...) if all samples share it."""
 
+from functools import reduce
 from typing import Any, TypeVar
 
 import torch
@@ -36,7 +37,7 @@ def divide(top: Tensor, bottom: Tensor, otherwise: Tensor | float = 0.0) -> Tens
 
 def finite(*parts: Tensor) -> Tensor:
     """Which samples have only finite entries, as a column."""
-    return sum((part.detach() * 0).sum(-1, keepdim=True) for part in parts) == 0  # type: ignore[return-value]
+    return reduce(torch.add, ((part.detach() * 0).sum(-1, keepdim=True) for part in parts)) == 0
 
 
 def select(tree: Tree, samples: Tensor) -> Tree:
@@ -53,7 +54,7 @@ def detach(tree: Tree) -> Tree:
     return tree_map_only(Tensor, Tensor.detach, tree)
 
 
-def scatter(size: int, like: Tensor) -> Tensor:
+def noise(size: int, like: Tensor) -> Tensor:
     """A fixed vector with no structure, made without drawing on the user's random numbers."""
     places = torch.arange(1, size + 1, device=like.device)
     hashed = (places * 48271 % 65537) ** 2 % 65521

@@ -130,12 +130,12 @@ def _pull_back(
         data = [_alias(tensor, again, tensor.requires_grad) for tensor in _reals(problem)]
         starts = [_alias(tensor, again, True) for tensor in _reals(state)]
         traced = _with_reals(problem, data)
-        logged = {
+        logged: dict[str, Any] = {
             name: Logged(getattr(traced, name).values, Dense(_alias(A.values, again, True)), [])
             for name, A in (("P", problem.P), ("A", problem.A))
             if isinstance(A, Dense) and len(A.values) > 1 and A.values.requires_grad
         }
-        end = loop.run(traced._replace(**logged), _with_reals(state, starts), blocks)  # type: ignore[arg-type]
+        end = loop.run(traced._replace(**logged), _with_reals(state, starts), blocks)
     products = [product for matrix in logged.values() for _, product, _ in matrix.log]
     asked = [tensor for tensor in data if tensor.requires_grad] + starts + products
     pairs = zip(_reals(end), cotangents, strict=True)

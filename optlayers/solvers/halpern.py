@@ -54,12 +54,12 @@ class Iterate(NamedTuple):
 class Control(NamedTuple):
     """What steers the steps, as columns.
 
-    `count` is k, `total` counts all steps, and the errors are ‖T(z) - z‖ in the norm that ω sets.
+    `age` is k, `total` counts all steps, and the errors are ‖T(z) - z‖ in the norm that ω sets.
     """
 
     weight: Tensor
     norm: Tensor
-    count: Tensor
+    age: Tensor
     total: Tensor
     restart_error: Tensor
     last_error: Tensor
@@ -68,8 +68,8 @@ class Control(NamedTuple):
     def initial(cls, problem: Problem, batch: int) -> "Control":
         weight = initial_weight(problem).expand(batch, 1)
         unknown = torch.full_like(weight, torch.inf)
-        count = torch.zeros_like(weight, dtype=torch.int64)
-        return cls(weight, estimate_norm(problem), count, count[:1], unknown, unknown)
+        age = torch.zeros_like(weight, dtype=torch.int64)
+        return cls(weight, estimate_norm(problem), age, age[:1], unknown, unknown)
 
 
 class Block(NamedTuple):
@@ -96,7 +96,7 @@ def advance(
     sizes = method.sizes(problem, control.weight, control.norm)
     point, anchor = iterate.point, iterate.anchor
     ahead = torch.arange(2, block.steps + 2, dtype=point.x.dtype, device=point.x.device)
-    *pulls, last_pull = (block.strength / (control.count + ahead[:, None, None])).unbind()
+    *pulls, last_pull = (block.strength / (control.age + ahead[:, None, None])).unbind()
     for pull in pulls:
         point = _blend(method.step(problem, point, sizes, relaxation), anchor, pull)
     image = method.step(problem, point, sizes)
@@ -106,15 +106,15 @@ def advance(
 
 
 def steer(problem: Problem, iterate: Iterate, control: Control, steps: int) -> Control:
-    """The control after a block of steps. A count of zero means restart."""
+    """The control after a block of steps. An age of zero means restart."""
     dx, dy = (new - old for new, old in zip(iterate.image, iterate.source, strict=True))
     moves = length(dx).detach(), length(dy).detach()
     error = _weighted(*moves, control.weight)
-    count, total = control.count + steps, control.total + steps
+    age, total = control.age + steps, control.total + steps
     restart = (
         (error <= RESTART_SUFFICIENT * control.restart_error)
         | ((error <= RESTART_NECESSARY * control.restart_error) & (error > control.last_error))
-        | (count >= RESTART_ARTIFICIAL * total)
+        | (age >= RESTART_ARTIFICIAL * total)
     )
     weight = _reweigh(iterate, control.weight).where(restart, control.weight)
     error = _weighted(*moves, weight)
@@ -122,7 +122,7 @@ def steer(problem: Problem, iterate: Iterate, control: Control, steps: int) -> C
     stretch = divide(length(problem.A.times(dx)), length(dx))
     norm = (NORM_MARGIN * stretch).where(stretch > control.norm, control.norm)
     restart_error = error.where(restart, control.restart_error)
-    return Control(weight, norm, count * ~restart, total, restart_error, error)
+    return Control(weight, norm, age * ~restart, total, restart_error, error)
 
 
 def run_block(
@@ -131,7 +131,7 @@ def run_block(
     """Advance, steer and restart."""
     iterate = advance(method, problem, iterate, control, block)
     control = steer(problem, iterate, control, block.steps)
-    return iterate.restart(control.count == 0), control
+    return iterate.restart(control.age == 0), control
 
 
 def _reweigh(iterate: Iterate, weight: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from optlayers.cones.product import Product
-from optlayers.solvers.batches import divide, length, scatter
+from optlayers.solvers.batches import divide, length, noise
 from optlayers.solvers.operators import Operator, absolute, operator
 from optlayers.solvers.scaling import Scaling, equilibrate
 from optlayers.standard_form import ConeData, Pattern, Point
@@ -89,7 +89,7 @@ def clean(data: ConeData, valid: Tensor) -> ConeData:
 
 def estimate_norm(problem: Problem) -> Tensor:
     """‖A‖ by power iteration, or one if A is zero. The scaling makes one an upper bound."""
-    A, x = problem.A, scatter(problem.q.shape[1], problem.q) + 0.25
+    A, x = problem.A, noise(problem.q.shape[1], problem.q) + 0.25
     for _ in range(POWER_ITERATIONS):
         x = A.T.times(A.times(x))
         x = divide(x, length(x))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from optlayers.cones.cone import Jacobian
 from optlayers.solvers import halpern
-from optlayers.solvers.batches import choose, detach, divide, largest, scatter
+from optlayers.solvers.batches import choose, detach, divide, largest, noise
 from optlayers.solvers.checkpoint import Loop, checkpointed
 from optlayers.solvers.driver import Plan
 from optlayers.solvers.halpern import Block, Control, Iterate
@@ -74,11 +74,12 @@ def settle(
 
     def block(index: int, problem: Problem, iterate: Iterate) -> Iterate:
         iterate = halpern.advance(plan.method, problem, iterate, controls[index], blocks[index])
-        return iterate.restart(controls[index + 1].count == 0)
+        return iterate.restart(controls[index + 1].age == 0)
 
     def tangent(index: int, problem: Problem, iterate: Iterate) -> Iterate:
         A, (x, y) = problem.A, solution
-        resting = problem._replace(A=_RestingMatrix(frozen.A, A.times(x), A.T.times(y)))
+        matrix: Any = _RestingMatrix(frozen.A, A.times(x), A.T.times(y))
+        resting = problem._replace(A=matrix)
         if problem.cone.groups:  # a clamp is cheaper as it is
             D = _linearize(plan, frozen, solution, controls[index])
             resting = resting._replace(project=lambda v: _AtRest.apply(v, y, D))
@@ -147,7 +148,7 @@ def _rehearse(
     A perturbation follows the same iteration as a derivative: Π becomes D, and q and b vanish.
     """
     (X, Y), n, m = sizes, solution.x.shape[1], solution.y.shape[1]
-    x, y = scatter(n + m, X).split([n, m], 1)
+    x, y = noise(n + m, X).split([n, m], 1)
     iterate, balance = Iterate.at(Point(X * x, Y * y)), Y / X
     linear = problem._replace(q=torch.zeros_like(x), minus_b=torch.zeros_like(y))
     balanced = problem.cone.jacobian(problem.ascend(*solution, balance))
