@@ -119,6 +119,8 @@ def judge(slopes: Slopes, tolerance: float, suspicion: float) -> Judgement:
     # Across a jump the change is the same for step after step, so the slope grows as they shrink.
     jump = (RATIO * central[:-1] - central[1:]).norm(dim=-1) < length / 4
     jump = jump[:-1] & jump[1:] & (length > 100 * blur)[1:]
+    # A jump that a shorter step stays clear of lies near the point, and not at it.
+    beside = jump.any(0) & _vanishes(slopes, BEND)
     kink = (corner > CONVICTION * drift) & (corner > tolerance * scale)
 
     verdict = torch.full_like(claim.slope, Verdict.UNRESOLVED, dtype=torch.long)
@@ -127,7 +129,7 @@ def judge(slopes: Slopes, tolerance: float, suspicion: float) -> Judgement:
         (jump, Verdict.NOT_UNIQUE),
         (zero, Verdict.ZERO),
         (roughly, Verdict.OK),
-        (_vanishes(slopes, tolerance), Verdict.ZERO),
+        (_vanishes(slopes, tolerance) | beside, Verdict.ZERO),
         (_agrees(slopes, tolerance), Verdict.OK),
     ):
         verdict[found.any(0)] = name
