@@ -140,5 +140,6 @@ def in_cones(s: cp.Expression, cones: Cones) -> list[cp.Constraint]:
     if cones.exponential:
         constraints.append(cp.ExpCone(*(s[start + i : end : 3] for i in range(3))))
     if cones.power:
-        constraints.append(cp.PowCone3D(*(s[end + i :: 3] for i in range(3)), cones.power))
+        first, second, mean = (s[end + i :: 3] for i in range(3))
+        constraints.append(cp.PowCone3D(first, second, mean, cones.power))
     return constraints

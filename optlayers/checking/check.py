@@ -54,9 +54,10 @@ def gradcheck(
         backends = [backends]
     if backends and not isinstance(function, ConvexLayer):
         raise TypeError("backends can be compared only for a ConvexLayer.")
+    choices: list[str | Settings | None] = [*backends] or [None]
     check = _Check(tolerance, every_entry, seed)
     with torch.inference_mode(False), torch.enable_grad():
-        for backend in backends or [None]:
+        for backend in choices:
             check.run(function, inputs, accuracy, order, backend)
     notes = (
         f"{'; '.join(where)}: {text}" if where else text for text, where in check.notes.items()

@@ -60,7 +60,8 @@ def examine_entries(probe: Probe, tolerance: float) -> Finding:
         _gather(probe, tolerance, tolerance, _only_entries(_mask(shape, i, i + 1)))
         for i in range(shape.numel())
     ]
-    verdicts, errors = (torch.stack([each[i] for each in found], 1) for i in (0, 1))
+    verdicts = torch.stack([each.verdicts for each in found], 1)
+    errors = torch.stack([each.errors for each in found], 1)
     sample, entry = divmod(_worst(verdicts.flatten(), errors.flatten()), shape.numel())
     # A sample takes the gravest verdict of its entries. Entries that may not move have none,
     # and some zeros among other slopes are nothing to remark on.

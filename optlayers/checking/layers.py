@@ -48,9 +48,9 @@ def _domain(leaf: cp.Parameter) -> Domain:
     return Domain(
         lower=torch.tensor(lower).reshape(leaf.shape),
         upper=torch.tensor(upper).reshape(leaf.shape),
-        imaginary=leaf.attributes["imag"],
-        symmetric=is_self_adjoint(leaf) or leaf.attributes["symmetric"],
-        definite=leaf.attributes["PSD"] or leaf.attributes["NSD"],
+        imaginary=bool(leaf.attributes["imag"]),
+        symmetric=is_self_adjoint(leaf) or bool(leaf.attributes["symmetric"]),
+        definite=bool(leaf.attributes["PSD"] or leaf.attributes["NSD"]),
     )
 
 

@@ -28,7 +28,8 @@ ADVICE = {
     ),
     Verdict.UNRESOLVED: (
         "Finite differences settle at no step: the function is too noisy, or fails nearby. "
-        "Tighten the solver's tolerance, compute in float64, or check at another point."
+        "Tighten the solver's tolerance or state it as `accuracy`, compute in float64, or check at "
+        "another point."
     ),
     Verdict.UNDEFINED: (
         "The outputs have no finite value, or the input has no room to move within its "

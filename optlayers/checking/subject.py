@@ -145,7 +145,7 @@ class Subject:
         function = self.function
         given: dict[int | str, Any] = dict(enumerate(self.arguments))
         if isinstance(function, torch.nn.Module):
-            given |= dict(function.named_parameters()) | dict(function.named_buffers())
+            given.update([*function.named_parameters(), *function.named_buffers()])
         given = {key: fresh(value) for key, value in given.items()}
         for each, leaf in zip(self.inputs, leaves, strict=True):
             given[each.key] = _laid_out_as(each.original, leaf)
