@@ -164,16 +164,16 @@ class Model(Recipe):
         predicted, true = self.prices(self.weight, self.floor, batch) / unit, batch["prices"] / unit
         best = batch["best"] / self.whole
         least = vecdot(true, best)
-        noise = {"samples": self.perturbations, "sigma": self.smoothing}
+        noise = self.perturbations, self.smoothing
         match self.method:
             case "spo_plus":  # At full size, the true prices would make many of 2ĉ - c negative.
                 return SPOPlus(self.layer)(predicted, self.smoothing * true, best=best) / least
             case "fenchel_young":
-                return PerturbedFenchelYoung(self.layer, **noise)(predicted, best=best)
+                return PerturbedFenchelYoung(self.layer, *noise)(predicted, best=best)
             case "smoothed":
                 (chosen,) = self.smoothed(predicted)
             case "perturbed":
-                chosen = Perturbed(self.layer, **noise)(predicted)
+                chosen = Perturbed(self.layer, *noise)(predicted)
             case "black_box":  # The mean over the batch will divide the gradient by its size.
                 chosen = BlackBox(self.layer, self.smoothing * len(true))(predicted)
         return vecdot(true, chosen) / least - 1

@@ -28,6 +28,10 @@ def take(batch: Batch, rows: Any) -> Batch:
     return {name: values[rows] for name, values in batch.items()}
 
 
+def _dataset(fields: dict[str, Any]) -> StackDataset:
+    return StackDataset(**fields)
+
+
 class Examples(LightningDataModule):
     """A subclass calls `load`, and describes the problem to its model in `instance`."""
 
@@ -105,7 +109,7 @@ class Examples(LightningDataModule):
         # The order depends on the seed and the epoch alone, so a resumed run sees the same
         # batches, and so does a run with any other number of processes.
         rank, processes = self._rank()
-        examples: StackDataset = StackDataset(**self.sets["train"])
+        examples = _dataset(self.sets["train"])
         sampler: DistributedSampler = DistributedSampler(
             examples, processes, rank, seed=self.seed, drop_last=True
         )
@@ -116,7 +120,7 @@ class Examples(LightningDataModule):
         # Lightning's own sampler would repeat samples to even the shares, and bias the score.
         rank, processes = self._rank()
         share = take(self.sets["validation"], slice(rank, None, processes))
-        return DataLoader(StackDataset(**share), EVALUATION_BATCH)
+        return DataLoader(_dataset(share), EVALUATION_BATCH)
 
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

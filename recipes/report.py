@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from optlayers.recipes.errors import InputError
 
@@ -22,7 +23,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLORS = (
 GREY = "#7F7F7F"
 
 STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
