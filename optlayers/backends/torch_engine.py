@@ -1,31 +1,27 @@
 """Our methods in plain torch operations: the path for a GPU, and for unrolled gradients."""
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.settings import ADMM, PDG, PDHG, FirstOrder
 from optlayers.cones.cone import is_tracked, is_transformed
 from optlayers.constants import CHECK_EVERY, INVALID, OPTIMAL
 from optlayers.errors import GradientWarning, name_samples, warn
-from optlayers.solvers import admm, driver, halpern, kkt, normal, pdg, pdhg, unrolled
+from optlayers.solvers import admm, driver, kkt, normal, pdg, pdhg, unrolled
 from optlayers.solvers.batches import choose, detach, finite, select
-from optlayers.solvers.halpern import Control, Iterate
 from optlayers.solvers.ledger import Ledger
-from optlayers.solvers.method import Method
+from optlayers.solvers.method import compiled
 from optlayers.solvers.operators import PRIVATE_FILL
 from optlayers.solvers.optimality import Yardstick, evidence_of
 from optlayers.solvers.problem import Problem, clean, scale
 from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
 
 METHODS = {PDHG: pdhg.METHOD, ADMM: admm.METHOD, PDG: pdg.METHOD}
-# A cotangent may die away this many times less than the trial perturbation before we warn.
+# A cotangent may die away this many times less than the trial perturbation and still pass.
 UNROLLED_SLACK = 10
 TYPICAL_STEPS = 500  # for a derivative to converge
 
@@ -41,7 +37,9 @@ class TorchEngine(Engine):
             data, start = detach((data, start))
         valid = finite(*data).expand(data.batch, 1)
         if self.settings.steps is not None:
-            return self._truncate(data, valid, start, self.settings.steps)
+            tracked = any(map(is_tracked, (*data, *(start or ()))))
+            with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+                return self._truncate(data, valid, start, self.settings.steps)
         return self._converge(clean(data, valid), valid, start)
 
     @torch.no_grad()
@@ -67,8 +65,9 @@ class TorchEngine(Engine):
     def _plan(self) -> driver.Plan:
         settings = self.settings
         method = next(method for kind, method in METHODS.items() if isinstance(settings, kind))
-        run_block = _run_compiled if settings.engine == "compiled" else halpern.run_block
-        return driver.Plan(method, settings.max_iterations, isinstance(settings, PDHG), run_block)
+        if settings.engine == "compiled":
+            method = compiled(method)
+        return driver.Plan(method, settings.max_iterations, finish=isinstance(settings, PDHG))
 
     def _converge(self, data: ConeData, valid: Tensor, start: Point | None) -> Outcome:
         with torch.no_grad():
@@ -94,18 +93,21 @@ class TorchEngine(Engine):
             return Point(point.x + zero, point.y + zero)
         data, scaling, solution = select((data, problem.scaling, ledger.point), samples)
         problem = scale(self.pattern, data, self.dtype, scaling)
-        report = partial(self._review_backward, optimal)
-        last, unsettled = unrolled.settle(self._plan, problem, solution, ledger, report)
+        review = partial(self._review_backward, optimal)
+        last, unsettled = unrolled.settle(self._plan, problem, solution, ledger, review)
         _warn_unsettled(optimal, unsettled, "within max_iterations and time_limit")
         parts = zip(point, scaling.undo(last), strict=True)
         return Point(*(whole.index_add(0, samples, part - part.detach()) for whole, part in parts))
 
-    def _review_backward(self, optimal: Tensor, missed: Tensor) -> None:
+    def _review_backward(self, optimal: Tensor, missed: Tensor, final: bool) -> bool:
+        """Whether a backward pass may end. If it must, warn of what it has missed."""
         functorch = torch._C._functorch
         if functorch.is_batchedtensor(missed) or functorch.is_legacy_batchedtensor(missed):
-            return  # a vectorized backward pass cannot branch on its data
+            return True  # a vectorized backward pass cannot branch on its data
         allowed = UNROLLED_SLACK * unrolled.derivative_tolerance(self.settings.tolerance)
-        _warn_unsettled(optimal, missed > allowed, "as the solution may not be unique")
+        if final:
+            _warn_unsettled(optimal, missed > allowed, "as the solution may not be unique")
+        return not (missed > allowed).any()
 
     def _truncate(self, data: ConeData, valid: Tensor, start: Point | None, steps: int) -> Outcome:
         problem = scale(self.pattern, clean(data, valid), self.dtype, smooth=True)
@@ -128,17 +130,6 @@ class TorchEngine(Engine):
             return origin
         usable = choose(valid & finite(*start), start, origin)
         return Point(*(part.to(self.dtype) for part in problem.scaling.apply(usable)))
-
-
-@cache
-def _compiled() -> Callable:
-    return torch.compile(halpern.run_block, dynamic=True)
-
-
-def _run_compiled(method: Method, problem: Problem, *state: Any) -> tuple[Iterate, Control]:
-    # A first state holds one tensor several times, and expanded ones: that would compile anew.
-    fresh = tree_map_only(Tensor, lambda t: t.clone(memory_format=torch.contiguous_format), state)
-    return _compiled()(method, problem, *fresh)
 
 
 def _warn_unsettled(optimal: Tensor, unsettled: Tensor, reason: str) -> None:

@@ -26,13 +26,14 @@ class Loop(NamedTuple):
     Attributes:
         tangent: For a loop that starts at rest, and so needs no forward pass: a cheaper block with
             the same first derivative there.
-        audit: Is shown the cotangents of the last state and of the first, in each backward pass.
+        audit: For such a loop: takes the cotangents of the last state and of the first, and whether
+            this is the final try. If it says no, the backward pass goes through the loop once more.
     """
 
     block: Callable[[int, Problem, Any], Any]
     length: int
     tangent: Callable[[int, Problem, Any], Any] | None = None
-    audit: Callable[[Any, Any], None] | None = None
+    audit: Callable[[Any, Any, bool], bool] | None = None
 
     def run(self, problem: Problem, state: State, blocks: Iterable[int]) -> State:
         for index in blocks:
@@ -75,11 +76,13 @@ class _Checkpointed(torch.autograd.Function):
         segments = [range(ctx.loop.length)] if torch.is_grad_enabled() else ctx.segments
         totals: list[Tensor | None] = [None] * len(_reals(problem))
         cotangents: Sequence[Tensor | None] = last
-        for blocks, state in reversed(list(zip(segments, states, strict=False))):
-            gradients, cotangents = _pull_back(ctx.loop, problem, state, blocks, cotangents)
-            totals = list(map(_add, totals, gradients))
-        if ctx.loop.audit is not None:
-            ctx.loop.audit(_with_reals(states[0], last), _with_reals(states[0], cotangents))
+        for final in (False, True):
+            for blocks, state in reversed(list(zip(segments, states, strict=False))):
+                gradients, cotangents = _pull_back(ctx.loop, problem, state, blocks, cotangents)
+                totals = list(map(_add, totals, gradients))
+            ends = (_with_reals(states[0], end) for end in (last, cotangents))
+            if ctx.loop.audit is None or ctx.loop.audit(*ends, final):
+                break
         return None, None, None, None, *totals, *cotangents
 
 

@@ -1,7 +1,6 @@
 """The loop that runs every method to a tolerance."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -29,12 +28,11 @@ FINISH_SHARE = 10  # it may cost this many times as much as the steps so far
 
 
 class Plan(NamedTuple):
-    """How to solve. `run_block` may be a compiled one."""
+    """How to solve. `finish` says whether Newton steps may take over."""
 
     method: Method
     max_iterations: int
     finish: bool
-    run_block: Callable[..., tuple[Iterate, Control]] = halpern.run_block
 
 
 class Batch(NamedTuple):
@@ -77,7 +75,7 @@ def solve(plan: Plan, yardstick: Yardstick, ledger: Ledger, samples: Tensor) -> 
 def _take_steps(plan: Plan, batch: Batch, done: int, steps: int) -> Batch:
     problem, iterate, control = batch.yardstick.problem, batch.iterate, batch.control
     for block in halpern.blocks(problem, done, steps):
-        iterate, control = plan.run_block(plan.method, problem, iterate, control, block)
+        iterate, control = halpern.run_block(plan.method, problem, iterate, control, block)
     return batch._replace(iterate=iterate, control=control)
 
 

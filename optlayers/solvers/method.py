@@ -1,10 +1,13 @@
 """What a first-order method is: a step T, whose fixed points are the solutions."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from optlayers.cones.cone import is_transformed
 from optlayers.solvers.operators import Operator
 from optlayers.solvers.problem import Problem
 from optlayers.standard_form import Point
@@ -32,3 +35,24 @@ class Method(NamedTuple):
     sizes: Callable[[Problem, Tensor, Tensor], Sizes]
     step: Callable[..., Point]
     relaxation: float
+
+
+@cache
+def compiled(method: Method) -> Method:
+    """The method with its step fused by `torch.compile`, wherever no derivative is recorded.
+
+    A whole block is one graph too, but twenty times as large, and it fuses little more.
+    """
+
+    @torch.compile(dynamic=True)
+    def fused(problem: Problem, point: Point, sizes: Sizes, relaxation: Tensor) -> Point:
+        x, y = method.step(problem, point, sizes)
+        return Point(point.x.lerp(x, relaxation), point.y.lerp(y, relaxation))
+
+    def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) -> Point:
+        if torch.is_grad_enabled() or is_transformed(point.x):
+            return method.step(problem, point, sizes, relaxation)
+        # As a number, each relaxation would be compiled anew.
+        return fused(problem, point, sizes, point.x.new_full((), relaxation))
+
+    return method._replace(step=step)

@@ -40,8 +40,7 @@ def take_steps(plan: Plan, problem: Problem, start: Point, steps: int) -> Point:
     blocks = list(halpern.blocks(problem, 0, steps))
 
     def block(index: int, problem: Problem, state: tuple[Iterate, Control]) -> tuple:
-        run_block = halpern.run_block if torch.is_grad_enabled() else plan.run_block
-        return run_block(plan.method, problem, *state, blocks[index])
+        return halpern.run_block(plan.method, problem, *state, blocks[index])
 
     state = Iterate.at(start), Control.initial(problem, len(start.x))
     return checkpointed(Loop(block, len(blocks)), problem, state)[0].image
@@ -56,12 +55,13 @@ class Schedule(NamedTuple):
 
 
 def settle(
-    plan: Plan, problem: Problem, solution: Point, ledger: Ledger, report: Callable[[Tensor], None]
+    plan: Plan, problem: Problem, solution: Point, ledger: Ledger, review: Callable[..., bool]
 ) -> tuple[Point, Tensor]:
     """Iterate from a solution until its derivative has converged.
 
     Gives the last iterate, and the samples for which a limit came first. Each backward pass calls
-    `report` with the share of every sample's cotangent that the steps have not accounted for.
+    `review(missed, final)` with the share of every sample's cotangent that the steps have not
+    accounted for, and takes them a second time if that returns false.
     """
     with torch.no_grad():
         frozen = detach(problem)
@@ -89,9 +89,9 @@ def settle(
         x, y = (sum(c for c in side if c is not None) for side in zip(*cotangents, strict=True))
         return torch.maximum(largest(X * x), largest(Y * y))
 
-    def audit(last: Iterate, first: Iterate) -> None:
+    def audit(last: Iterate, first: Iterate, final: bool) -> bool:
         # The true gradient is the unrolled one plus what the start would add, had it a graph.
-        report(divide(size(first), size(last))[:, 0])
+        return review(divide(size(first), size(last))[:, 0], final)
 
     loop = Loop(block, len(blocks), tangent, audit)
     return checkpointed(loop, problem, Iterate.at(solution)).image, unsettled

@@ -8,9 +8,11 @@ import pytest
 import torch
 
 from optlayers import ADMM, PDG, PDHG, ConvexLayer
+from optlayers.backends import torch_engine
 from optlayers.backends.torch_engine import TorchEngine
 from optlayers.cones import Cones
 from optlayers.constants import INVALID, OPTIMAL, UNCONVERGED
+from optlayers.solvers import method
 from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Pattern
 from tests.planted import plant, tally, through_engine
 
@@ -52,6 +54,24 @@ def test_a_problem_without_constraints(steps):
     data = ConeData(*(torch.tensor([v]).double() for v in ([2, 8], [-2, 4], [], [])))
     engine = TorchEngine(Pattern(2, Cones(), both, both, none, none), PDHG(steps=steps))
     torch.testing.assert_close(engine.solve(data).x, torch.tensor([[1, -0.5]]).double())
+
+
+def test_the_compiled_engine_takes_the_same_steps(monkeypatch):
+    graphs = []
+
+    def keep(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=keep))
+    monkeypatch.setattr(torch_engine, "compiled", method.compiled.__wrapped__)
+    planted = plant(0, 2, FLAT)
+    eager, fused = (
+        TorchEngine(planted.pattern, PDHG(engine=engine, steps=30)).solve(planted.data).x
+        for engine in ("torch", "compiled")
+    )
+    torch.testing.assert_close(fused, eager)
+    assert graphs
 
 
 def test_single_precision():

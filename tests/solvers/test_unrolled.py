@@ -7,7 +7,7 @@ import torch
 from optlayers import ADMM, PDG, PDHG, ConvexLayer, GradientWarning
 from optlayers.backends.torch_engine import TorchEngine
 from optlayers.cones import Cones
-from optlayers.solvers import halpern
+from optlayers.solvers import halpern, unrolled
 from optlayers.standard_form import ConeData
 from tests.planted import plant
 
@@ -82,6 +82,16 @@ def test_a_derivative_that_has_not_converged_is_warned_of():
     engine = TorchEngine(planted.pattern, PDHG(gradient="unrolled", max_iterations=20))
     with pytest.warns(GradientWarning, match="samples 0, 1 has not converged"):
         engine.solve(tracked(planted.data), planted.point)
+
+
+def test_a_cotangent_that_outlasts_the_trial_gets_more_steps(monkeypatch):
+    planted, noise = plant(0, 2, FLAT), unrolled.noise
+    monkeypatch.setattr(unrolled, "noise", lambda *arguments: 3e-3 * noise(*arguments))
+    data = tracked(planted.data)
+    x, _, _ = TorchEngine(planted.pattern, PDHG(gradient="unrolled")).solve(data, planted.point)
+    gradients = torch.autograd.grad(x.sum(), data, materialize_grads=True)
+    slope = sum((g * d).sum(1) for g, d in zip(gradients, planted.direction, strict=True))
+    torch.testing.assert_close(slope, planted.tangent.x.sum(1), rtol=1e-5, atol=1e-5)
 
 
 def test_a_solution_that_is_not_unique_is_warned_of_only_where_it_is_used():
