@@ -158,7 +158,9 @@ def _draw_starts(axes: Axes) -> None:
     second, third = torch.meshgrid(across, across, indexing="xy")
     starts = torch.stack([torch.full_like(second, 5), second, third], -1)
     slack = land(starts).slack
-    shades = axes.pcolormesh(second, third, slack, cmap="Oranges", vmin=0, shading="gouraud")
+    shades = axes.pcolormesh(
+        second, third, slack.numpy(), cmap="Oranges", vmin=0, shading="gouraud"
+    )
     axes.figure.colorbar(shades, label="max(Γ - ‖u‖): not tight above 0")
     some = starts[1::2, 1::2].clone().requires_grad_()
     (gradient,) = torch.autograd.grad(land(some).cost.sum(), some)

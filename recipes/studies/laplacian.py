@@ -153,12 +153,14 @@ def run(out: Path) -> None:
         for panels, (name, x) in zip(right.subplots(3, 3).T, images.items(), strict=True):
             panels[0].set_title(name)
             for panel, image in zip(panels, x, strict=False):
-                panel.imshow(image.view(SIDE, SIDE), vmin=0, vmax=2, cmap="magma")
+                panel.imshow(image.view(SIDE, SIDE).numpy(), vmin=0, vmax=2, cmap="magma")
                 panel.set_axis_off()
 
 
 def _draw_graph(axes: Axes, segments: np.ndarray, weights: Tensor) -> None:
-    lines = LineCollection(list(segments), array=weights, norm=LogNorm(), cmap="Blues", lw=6)
+    lines = LineCollection(
+        list(segments), array=weights.numpy(), norm=LogNorm(), cmap="Blues", lw=6
+    )
     axes.add_collection(lines)
     axes.scatter(*segments.reshape(-1, 2).T, color="black", s=25, zorder=3)
     axes.set(title="Learned weights", aspect="equal", ylim=(SIDE - 0.5, -0.5))

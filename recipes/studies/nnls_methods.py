@@ -4,6 +4,7 @@ Each yields, step by step, x and the multiplier μ of x >= 0.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -77,8 +78,10 @@ def adam_min_max(A: Tensor, b: Tensor) -> Steps:
     rho, A, b = A_unit**2 / _penalty(A), A / A_unit, b / b_unit
     misfit, mu, x = (torch.zeros_like(like, requires_grad=True) for like in (b, A[0], A[0]))
     groups = [{"params": [misfit, mu]}, {"params": [x], "maximize": True}]
-    optimizer = torch.optim.Adam(groups, lr=0.02, betas=(0.5, 0.999), amsgrad=True)
-    while True:
+    optimizer = torch.optim.Adam(groups, betas=(0.5, 0.999), amsgrad=True)
+    for done in count():
+        for group in optimizer.param_groups:  # at its first rate it would circle the saddle
+            group["lr"] = 0.04 / (1 + done / 60)
         with torch.enable_grad():
             split = A.T @ misfit - mu
             optimizer.zero_grad()

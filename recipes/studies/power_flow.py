@@ -187,8 +187,10 @@ def run(out: Path) -> None:
         voltages.set(title="Voltages", xlabel="bus", ylabel="per unit")
         voltages.legend()
         at = np.arange(len(buses))
-        prices.bar(at - 0.2, flow.prices, 0.4, color=BLUE, label="primal-dual multiplier")
-        prices.bar(at + 0.2, certificate.prices, 0.4, color=GREEN, label="gradient of the bound")
+        prices.bar(at - 0.2, flow.prices.tolist(), 0.4, color=BLUE, label="primal-dual multiplier")
+        prices.bar(
+            at + 0.2, certificate.prices.tolist(), 0.4, color=GREEN, label="gradient of the bound"
+        )
         prices.set_xticks(at, labels)
         prices.set(title="Prices", xlabel="bus", ylabel="losses per unit of extra demand")
         prices.legend()

@@ -24,7 +24,7 @@ from optlayers.recipes.studies.instances import array
 
 METHODS = ("interval", "dual", "linear", "semidefinite", "attack")
 # The semidefinite relaxation is degenerate: ask for few digits, and let Clarabel help early.
-SEMIDEFINITE_BACKEND = PDHG(tolerance=1e-5, max_iterations=200, fallback=True)
+SEMIDEFINITE_BACKEND = PDHG(tolerance=1e-5, max_iterations=20, engine="torch", fallback=True)
 
 
 def bound(
@@ -84,7 +84,7 @@ class _Question:
         for W, _ in self.layers[:0:-1]:
             units.insert(0, (units[0].square() @ W.square()).sqrt())
         free = [torch.zeros_like(low, requires_grad=True) for low, _ in self.boxes]
-        optimizer, best = torch.optim.Adam(free, lr=0.2), self.interval()
+        optimizer, best = torch.optim.Adam(free, lr=0.2, betas=(0.9, 0.95)), self.interval()
         schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 1e-3 ** (1 / steps))
         for _ in range(steps):
             value = self._lagrangian([part * unit for part, unit in zip(free, units, strict=False)])
@@ -127,22 +127,22 @@ class _Question:
     def _relax(self, lifted: bool) -> Tensor:
         """Each ReLU lies in its triangle. If lifted, products of units are bounded too."""
         given = _Given()
-        before = inputs = _Units.within(self.lower, self.upper, given)
-        constraints = [inputs.offset >= -1, inputs.offset <= 1]
-        constraints += [cp.diag(inputs.products) <= 1] if lifted else []
+        before = inputs = _Units.within(self.lower, self.upper)
+        constraints = [inputs.value >= given(self.lower), inputs.value <= given(self.upper)]
+        constraints += inputs.lift(given) if lifted else []
         for layer, (low, high) in zip(self.layers, self.boxes, strict=False):
-            z = _Units.within(low.relu(), high.relu(), given)
+            z = _Units.within(low.relu(), high.relu())
             p = layer.W.numpy() @ before.value + layer.bias.numpy()
             slope = torch.where(high > low, (high.relu() - low.relu()) / (high - low), 0)
             chord = cp.multiply(given(slope), p) + given(low.relu() - slope * low)
-            constraints += [z.offset >= -1, z.offset <= 1, z.value >= p, z.value <= chord]
+            constraints += [z.value >= 0, z.value >= p, z.value <= chord]
             constraints += _lift(before, z, p, layer, given) if lifted else []
             before = z
         W, bias = self.layers[-1]
         problem = cp.Problem(cp.Maximize(given(self.c @ W) @ before.value), constraints)
         backend = SEMIDEFINITE_BACKEND if lifted else "auto"
-        layer = ConvexLayer(problem, list(given), [inputs.offset], backend=backend)
-        solution = layer.solve(*given.values())
+        relaxation = ConvexLayer(problem, list(given), [inputs.value], backend=backend)
+        solution = relaxation.solve(*given.values())
         solved = solution.status == Status.OPTIMAL
         return solution.dual_bound.where(solved, math.inf) + self.c @ bias
 
@@ -158,21 +158,24 @@ class _Given(dict):
 class _Units(NamedTuple):
     """A layer's values, as centre + radius · offset. `products` stands for offset offset'.
 
-    The products of the values themselves would be a matrix so nearly of rank one that solvers crawl.
+    Products of the values would make a matrix so nearly of rank one that solvers crawl.
     """
 
     centre: Tensor
     radius: Tensor
     offset: cp.Variable
     products: cp.Variable
-    value: cp.Expression
+    value: cp.Variable
 
     @classmethod
-    def within(cls, low: Tensor, high: Tensor, given: _Given) -> "_Units":
+    def within(cls, low: Tensor, high: Tensor) -> "_Units":
         centre, radius, offset = (high + low) / 2, (high - low) / 2, cp.Variable(low.shape[1])
         products = cp.Variable((offset.size, offset.size), symmetric=True)
-        value = given(centre) + cp.multiply(given(radius), offset)
-        return cls(centre, radius, offset, products, value)
+        return cls(centre, radius, offset, products, cp.Variable(offset.size))
+
+    def lift(self, given: _Given) -> list[cp.Constraint]:
+        spread = cp.multiply(given(self.radius), self.offset)
+        return [self.value == given(self.centre) + spread, cp.diag(self.products) <= 1]
 
 
 def _lift(x: _Units, z: _Units, p: cp.Expression, layer: _Affine, given: _Given) -> list:
@@ -193,7 +196,7 @@ def _lift(x: _Units, z: _Units, p: cp.Expression, layer: _Affine, given: _Given)
         + cp.multiply(given(z.radius**2), cp.diag(z.products))
         - cp.sum(cp.multiply(given(coupling), cross), axis=1)
     )
-    return [moments >> 0, cp.diag(z.products) <= 1, product <= 0]
+    return [*z.lift(given), moments >> 0, product <= 0]
 
 
 def _classifier() -> tuple[nn.Sequential, Tensor, Tensor]:
@@ -258,9 +261,9 @@ def _draw(out: Path, radii: list[float], safe: dict, radius: float, bounds: dict
             if method in safe:
                 shares.plot(radii, safe[method], **look)
             margins.plot(bounds[method], **look | {"ls": "none"})
-        shares.set(title="Held-out images proved safe, or not broken", ylabel="%", ylim=(0, 100))
+        shares.set(title="Held-out images proved safe, or not broken", ylabel="%", ylim=(-3, 103))
         shares.set_xlabel("how far each pixel may move")
+        margins.set_ylim(margins.get_ylim())
         margins.axhspan(margins.get_ylim()[0], 0, color=GREEN, alpha=0.08, label="safe")
         margins.set(title=f"Bounds on the runner-up's margin at {radius}", xlabel="image")
-        margins.autoscale(axis="y", tight=False)
         canvas.legend(*margins.get_legend_handles_labels(), loc="outside lower center", ncols=6)
