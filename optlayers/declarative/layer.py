@@ -1,6 +1,7 @@
 """The deep declarative node: tensors in, a checked local minimum out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from math import inf, nan
 from typing import Any, Literal
@@ -106,7 +107,8 @@ class DeclarativeLayer(torch.nn.Module):
         x = x.where(found.optimal[:, None], filler).to(dtype).reshape(start.shape)
         value = value.where(found.optimal, filler).to(dtype)
         evidence = torch.full_like(value, -inf), status, found.iterations, *found.residuals.T
-        return Solution((x,), *(part.reshape(start.shape[:-1]) for part in (value, *evidence)))
+        fields: list[Any] = [part.reshape(start.shape[:-1]) for part in (value, *evidence)]
+        return Solution((x,), *fields)
 
     def _guess(self, start: Tensor, inputs: Sequence[Any]) -> Tensor:
         if self.solver is None:
@@ -169,8 +171,8 @@ def _copy(value: Any) -> Any:
 
 
 def _detached(solution: Solution) -> Solution:
-    graphless = {"variables": (solution.variables[0].detach(),), "value": solution.value.detach()}
-    return Solution(**vars(solution) | graphless)
+    (x,) = solution.variables
+    return replace(solution, variables=(x.detach(),), value=solution.value.detach())
 
 
 def _dtype(values: Sequence[Any]) -> torch.dtype:

@@ -61,7 +61,7 @@ class SmoothProblem:
 
     def expand(self, x: Tensor, y: Tensor) -> Expansion:
         # Differentiating the gradient in both x and y gives H and J from n passes, whatever k is.
-        gradient, pull, c = torch.func.vjp(self.conditions, x, y, has_aux=True)
+        gradient, pull, c = torch.func.vjp(self.conditions, x, y, has_aux=True)  # type: ignore[misc]
         basis = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None]
         hessian, jacobian = torch.func.vmap(pull)(basis.expand(-1, *x.shape))
         return Expansion(gradient, hessian.movedim(0, 2), c, jacobian.movedim(0, 2))

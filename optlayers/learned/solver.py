@@ -164,9 +164,9 @@ class Schedule(nn.Module):
             penalty = admm.classical_penalty(weight, norm)
             return [admm.factor(problem, penalty * rows)] * len(self.pull)
         primal, dual = pdhg.sizes(problem, weight, norm)
-        primal, dual = primal.values * self.columns.double().exp(), dual * rows
+        tau, sigma = primal.values * self.columns.double().exp(), dual * rows
         factors = self.by_step.double().exp()
-        return [Sizes(Diagonal(primal * left), dual * right) for left, right in factors]
+        return [Sizes(Diagonal(tau * left), sigma * right) for left, right in factors]
 
 
 class Start(nn.Module):

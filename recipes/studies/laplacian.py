@@ -162,7 +162,7 @@ def _draw_graph(axes: Axes, segments: np.ndarray, weights: Tensor) -> None:
         list(segments), array=weights.numpy(), norm=LogNorm(), cmap="Blues", lw=6
     )
     axes.add_collection(lines)
-    axes.scatter(*segments.reshape(-1, 2).T, color="black", s=25, zorder=3)
+    axes.plot(*segments.reshape(-1, 2).T, "o", color="black", markersize=5)
     axes.set(title="Learned weights", aspect="equal", ylim=(SIDE - 0.5, -0.5))
     axes.set_axis_off()
     axes.figure.colorbar(lines, ax=axes, shrink=0.8)

@@ -77,7 +77,7 @@ def adam_min_max(A: Tensor, b: Tensor) -> Steps:
     A_unit, b_unit = torch.linalg.matrix_norm(A, 2), b.norm().clamp(min=1e-100)
     rho, A, b = A_unit**2 / _penalty(A), A / A_unit, b / b_unit
     misfit, mu, x = (torch.zeros_like(like, requires_grad=True) for like in (b, A[0], A[0]))
-    groups = [{"params": [misfit, mu]}, {"params": [x], "maximize": True}]
+    groups: list[dict] = [{"params": [misfit, mu]}, {"params": [x], "maximize": True}]
     optimizer = torch.optim.Adam(groups, betas=(0.5, 0.999), amsgrad=True)
     for done in count():
         for group in optimizer.param_groups:  # at its first rate it would circle the saddle
