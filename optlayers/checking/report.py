@@ -112,8 +112,8 @@ class GradientReport:
     def plot(self, path: str | os.PathLike | None = None) -> "Figure":
         """Draw each input's error against the step, and save the figure if given a path.
 
-        A right gradient makes a V, and a wrong one a plateau. This evaluates the function again,
-        at every step, and needs matplotlib.
+        A wrong gradient makes a high plateau. This evaluates the function again, at every step,
+        and needs matplotlib.
         """
         try:
             from matplotlib.figure import Figure

@@ -38,6 +38,10 @@ class Claim(NamedTuple):
     noise: Tensor  # how far one evaluation of w'f may be off
     negligible: Tensor  # a slope that rounding or the solver's tolerance could make of zero
 
+    @property
+    def is_zero(self) -> Tensor:
+        return self.spread <= self.negligible
+
 
 class Slopes(NamedTuple):
     """One-sided slopes of the weighted outputs, (steps, samples, outputs); NaN if not known."""
@@ -79,12 +83,12 @@ class Judgement(NamedTuple):
 def _agrees(slopes: Slopes, tolerance: float) -> Tensor:
     bend = (slopes.ahead - slopes.behind).norm(dim=-1)
     close = slopes.miss <= tolerance * slopes.scale + slopes.claim.negligible
-    return close & (bend <= BEND * slopes.scale) & (slopes.scale > slopes.claim.negligible)
+    return close & (bend <= BEND * slopes.scale) & ~slopes.claim.is_zero
 
 
 def _vanishes(slopes: Slopes, tolerance: float) -> Tensor:
     claim, moves = slopes.claim, torch.maximum(slopes.ahead.abs(), slopes.behind.abs()).amax(-1)
-    still = (moves <= slopes.blur + claim.negligible) & (claim.spread <= claim.negligible)
+    still = (moves <= slopes.blur + claim.negligible) & claim.is_zero
     return still & (slopes.blur <= tolerance * claim.size)
 
 
@@ -115,6 +119,7 @@ def judge(slopes: Slopes, tolerance: float, suspicion: float) -> Judgement:
     wrong = clear.any(0) & ~defends.any(0) & ~_agrees(slopes, suspicion).any(0)
 
     roughly = (miss <= tolerance * scale + 2 * doubt) & (doubt < 3 * tolerance * scale)
+    roughly &= ~claim.is_zero
     zero = flat & (claim.spread <= 3 * doubt + claim.negligible)
     # Across a jump the change is the same for step after step, so the slope grows as they shrink.
     jump = (RATIO * central[:-1] - central[1:]).norm(dim=-1) < length / 4

@@ -38,9 +38,7 @@ def knapsack(**options):
     return ConvexLayer(problem, [value, budget], [x], **options)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in WORKLOADS if name not in ("descent", "sum_rate")]
-)
+@pytest.mark.parametrize("name", WORKLOADS)
 def test_no_false_alarm_on_the_workloads(name):
     work = WORKLOADS[name](np.random.default_rng(0), batch=2, **SMALL.get(name, {}))
     report = gradcheck(ConvexLayer(work.problem, work.parameters, [work.variable]), *work.values)
@@ -62,6 +60,12 @@ def test_one_sample_of_a_layer_that_is_two_percent_off(dtype):
 def test_the_costs_of_a_linear_program_have_a_true_zero():
     report = gradcheck(knapsack(), tensor([1, 3, 2]), 1.4)
     assert report.ok and verdicts(report) == ["zero", "ok"]
+
+
+def test_solver_noise_in_a_large_batch_does_not_hide_a_true_zero():
+    work = WORKLOADS["diet"](np.random.default_rng(1))
+    layer = ConvexLayer(work.problem, work.parameters, [work.variable])
+    assert verdicts(gradcheck(layer, *work.values)) == ["zero", "ok"]
 
 
 def test_a_solution_of_zero_has_a_true_zero():
