@@ -164,7 +164,8 @@ class Model(Recipe):
         predicted, true = self.prices(self.weight, self.floor, batch) / unit, batch["prices"] / unit
         best = batch["best"] / self.whole
         least = vecdot(true, best)
-        noise = self.perturbations, self.smoothing
+        # Noise that took a price below zero would buy that food up to its cap.
+        noise = self.perturbations, self.smoothing / 4
         match self.method:
             case "spo_plus":  # At full size, the true prices would make many of 2ĉ - c negative.
                 return SPOPlus(self.layer)(predicted, self.smoothing * true, best=best) / least

@@ -179,4 +179,5 @@ class Recipe(LightningModule):
         checkpoint.update(history=self.history, best_weights=self.best_weights)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.double()  # Before the weights arrive, which would otherwise be rounded to float32.
         self.history, self.best_weights = checkpoint["history"], checkpoint["best_weights"]
