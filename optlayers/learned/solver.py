@@ -10,7 +10,7 @@ from optlayers.layer import ConvexLayer
 from optlayers.learned.instance import Instance
 from optlayers.learned.kkt import loss
 from optlayers.solution import Solution
-from optlayers.solvers import admm, pdhg
+from optlayers.solvers import admm, halpern, pdhg
 from optlayers.solvers.method import Sizes
 from optlayers.solvers.operators import Diagonal
 from optlayers.solvers.optimality import verify
@@ -86,7 +86,7 @@ class LearnedSolver(nn.Module):
         return loss(instance, self._run(instance))
 
     def fit(
-        self, draw: Callable[[], Sequence[Any]], batches: int = 500, learning_rate: float = 0.03
+        self, draw: Callable[[], Sequence[Any]], batches: int = 500, learning_rate: float = 0.08
     ) -> list[float]:
         """Train by Adam on the logarithm of the KKT loss, and return each batch's mean loss.
 
@@ -149,12 +149,14 @@ class Schedule(nn.Module):
     def forward(self, instance: Instance, anchor: Point) -> Point:
         point = image = anchor
         step = pdhg.step if self.method == "pdhg" else admm.step
+        classical = next(halpern.blocks(instance.problem, done=0, steps=1))
         tuning = self._sizes(instance), self.reach.double(), self.pull.double()
         for done, (sizes, reach, pull) in enumerate(zip(*tuning, strict=True)):
             image = step(instance.problem, point, sizes)
             moves = zip(point, image, anchor, strict=True)
-            share = (1 + 2 * pull) / (done + 2)
-            point = Point(*(z.lerp(Tz, 2 + reach).lerp(z0, share) for z, Tz, z0 in moves))
+            relaxation = classical.relaxation + reach
+            share = (classical.strength + 2 * pull) / (done + 2)
+            point = Point(*(z.lerp(Tz, relaxation).lerp(z0, share) for z, Tz, z0 in moves))
         return image
 
     def _sizes(self, instance: Instance) -> list[Sizes]:
