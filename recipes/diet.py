@@ -92,7 +92,7 @@ class Model(Recipe):
         method: Method = "spo_plus",
         log_prices: bool = False,
         smoothing: float = 0.1,
-        perturbations: int = 4,
+        perturbations: int = 32,
         **common: Any,
     ) -> None:
         """A linear model of the prices, before the diet's linear program.
@@ -101,7 +101,7 @@ class Model(Recipe):
             method: How a gradient gets through the linear program.
             log_prices: Whether the logarithm of a price, not the price, is linear in the features.
             smoothing: How far the method departs from the exact program, relative to the prices.
-            perturbations: The draws a sample, for perturbed and fenchel_young.
+            perturbations: The draws a sample. perturbed needs dozens; fenchel_young does with few.
         """
         super().__init__(**common)
         check_positive("model", smoothing=smoothing, perturbations=perturbations)

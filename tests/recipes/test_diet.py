@@ -87,7 +87,7 @@ def test_predict_gives_the_reported_score(tmp_path, tables):
 def test_every_method_lowers_the_regret_of_mean_prices(tables, method):
     torch.manual_seed(0)
     data = Data(**tables, samples=100)
-    model = Model(instance=data.instance, method=method)
+    model = Model(instance=data.instance, method=method, perturbations=4)
     model.begin(data)
     model.weight.data[:-1] = 0
     before = model.evaluate(model, data.sets["train"])
