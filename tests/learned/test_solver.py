@@ -31,7 +31,7 @@ def test_untrained_it_is_the_classical_method(name, method):
 @pytest.mark.parametrize("method", CLASSICAL)
 def test_training_on_the_kkt_loss_cuts_the_error_of_unseen_samples_fivefold(method):
     torch.manual_seed(0)
-    layer, (A, b) = workload("nnls", m=16, n=8, batch=4096)
+    layer, (A, b) = workload("nnls", batch=4096)
     solver, (exact,) = LearnedSolver(layer, 20, method), layer(A, b[:128])
     before = (solver(A, b[:128])[0] - exact).norm()
     solver.fit(lambda: (A, b[torch.randint(128, 4096, (32,))]), batches=120)
