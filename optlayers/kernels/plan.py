@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Plan:
     """A pattern, ready for the kernels.
 
     Attributes:
+        compiled: The machine code of each entry point and width that has been used.
         workspace: How many values a lane needs, without and with a factorization.
         suits_newton: Whether Newton's method is worth trying after only a few steps of PDHG.
     """
@@ -41,6 +43,7 @@ class Plan:
         self.structure = Structure(by_rows(*A, self.m), by_rows(*A[::-1], n), by_rows(*P, n), cones)
         nothing = np.empty(0, np.int32)
         self.no_assembly = Assembly(Elimination(*[nothing] * 5), nothing, nothing, nothing)
+        self.compiled: dict[tuple[object, int], Callable[..., None]] = {}
         # It converges from afar where the objective curves in every direction that the equalities
         # leave free. Semidefinite cones make the alternative dear.
         self.suits_newton = len(np.unique(P[0])) + cones.zero >= n or cones.widest > 0

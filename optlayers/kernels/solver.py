@@ -2,10 +2,11 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numba import typeof
 
 from optlayers.constants import CHECK_EVERY, KKT_TOLERANCE, UNCONVERGED
 from optlayers.kernels import entries
@@ -134,7 +135,7 @@ class _Call:
     def stop(self) -> None:
         self.counters[STOP] = 1
 
-    def run(self, kernel: Callable[..., None], *arguments: Any, cost: float, factors: bool) -> None:
+    def run(self, kernel: Any, *arguments: Any, cost: float, factors: bool) -> None:
         """Run a kernel over the samples, at an estimated cost for each group."""
         plan, width, samples = self.plan, self.width, self.samples
         groups = -(-len(samples) // width)
@@ -146,7 +147,11 @@ class _Call:
         def task() -> None:
             buffer = new_buffer(plan.workspace[factors], width)
             share = Share(samples, self.counters, np.zeros(2, np.intp), buffer)
-            kernel(share, patterns, self.tables, *arguments)
+            everything = share, patterns, self.tables, *arguments
+            # Numba takes longer to type these arguments than a small problem takes to solve.
+            if (kernel, width) not in plan.compiled:
+                plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
+            plan.compiled[kernel, width](*everything)
 
         if min(groups, self.threads) == 1 or cost * groups < _HAND_OFF:
             task()
