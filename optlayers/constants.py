@@ -16,6 +16,11 @@ RESTART_SUFFICIENT = 0.2  # restart when the fixed-point error has fallen to thi
 RESTART_NECESSARY = 0.6  # or to this share, and is rising again
 RESTART_ARTIFICIAL = 0.36  # or when the epoch holds this share of all steps
 WEIGHT_SMOOTHING = 0.5  # how far log ω moves to its estimate at a restart
+# The anchor damps the circling of a linear program's iterates. A quadratic term mostly damps that
+# itself, and then the anchor only holds them back. So such a problem starts with a loose one.
+LOOSE_STEPS = 1000
+LOOSE_RELAXATION = 1.85
+LOOSE_STRENGTH = 0.1
 
 # Optimality. A residual is compared with the terms that it sums. Those can all vanish, so every
 # entry of x and y counts as at least this share of the solution's size.
@@ -25,8 +30,11 @@ SIZE_FLOOR = 1e-2
 GROWTH_LIMIT = 100.0
 
 # Certificates.
-RAY_TOLERANCE = 1e-8  # a ray's residual, as a share of the terms that it sums
-RAY_FLOOR = 1e-4  # as SIZE_FLOOR; lower, since a huge solution can look like a ray
+# A huge solution looks like a ray, so a ray's residual must be a far smaller share of the terms
+# that it sums, and those have no floor. Entries that should vanish are cleared instead.
+RAY_TOLERANCE = 1e-11
+RAY_NOISE = 1e-9  # the share of a ray's largest entry below which an entry is cleared
+RAY_FLOOR = 1e-4  # as SIZE_FLOOR, for the terms of b'y and q'x
 RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a share of its terms
 
 # The KKT system.

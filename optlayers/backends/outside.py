@@ -67,7 +67,7 @@ def appraise(pattern: Pattern, data: ConeData, point: Point, tolerance: float) -
     evidence = verify(pattern, data, Point(x, y), tolerance)
     if (is_open := evidence[:, STATUS] == UNCONVERGED).any():
         yardstick = Yardstick.of(scale(pattern, data))
-        ray = yardstick.problem.scaling.apply(Point(x, y))
+        ray = yardstick.ray(yardstick.problem.scaling.apply(Point(x, y)))
         evidence[is_open & yardstick.proves_unbounded(ray.x)[:, 0], STATUS] = UNBOUNDED
         evidence[is_open & yardstick.proves_infeasible(ray.y)[:, 0], STATUS] = INFEASIBLE
     return Outcome(x, y, evidence)

@@ -57,6 +57,7 @@ class Stage(NamedTuple):
     newton_steps: int
     interior: bool
     tolerance: float
+    aim: float
     max_iterations: float
 
 
@@ -113,7 +114,7 @@ def solve(
     """Take the samples through one stage."""
     problem, system, arena = _set_up(share, plan, tables)
     z, evidence, weight = take(arena, len(problem.scale)), take(arena, 5), take(arena, 1)
-    answer = Answer(z, evidence, stage.tolerance, stage.max_iterations, system.control)
+    answer = Answer(z, evidence, stage.tolerance, stage.aim, stage.max_iterations, system.control)
     for group in range(len(share.samples)):
         samples = _claim_group(share, system.control, arena)
         if not len(samples):

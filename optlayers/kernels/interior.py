@@ -275,13 +275,14 @@ def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
         copy(candidate, z)
         rescale(candidate, 1.0 / ends[1])
         rescale(candidate[n:], 1.0 / state.cost_scale)
-        wanted &= optimality.undecided(answer)
+        wanted &= optimality.may_continue(answer) | optimality.undecided(answer)
         if any_lane(wanted):
             newton.run(problem, answer, system, candidate, _NEWTON_STEPS, wanted, arena)
-        if any_lane(wanted & optimality.undecided(answer)):
+        if any_lane(wanted & (optimality.error_of(answer) > answer.aim)):
             copy(slack, s)
             rescale(slack, 1.0 / ends[1])
             optimality.offer(problem, answer, candidate, slack, state.residual, wanted, arena)
+            optimality.offer_ray(problem, answer, answer.z, wanted, arena)
         moving &= optimality.may_continue(answer)
         if not any_lane(moving):
             break

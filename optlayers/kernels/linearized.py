@@ -59,6 +59,15 @@ def factor(problem: Problem, at: Linearization, system: System, shift: float) ->
 
 
 @kernel
+def has_changed(problem: Problem, at: Linearization, shift: float, lanes: Mask) -> bool:
+    """Whether D differs from the one last factored, as it always does on a curved cone."""
+    changed = lanes & ~lanes
+    for i in range(problem.cones.linear):
+        changed |= abs(at.inverse[i] * (at.D.spectrum[i] + shift) - 1.0) > 0.5
+    return len(problem.cones.kinds) > 0 or any_lane(changed & lanes)
+
+
+@kernel
 def precondition(problem: Problem, at: Linearization, system: System, r: Span, out: Span) -> None:
     """Solve the regularized equations, which the system has factored, for any right side."""
     n, v = len(problem.q), system.work

@@ -8,6 +8,7 @@ from optlayers.constants import REGULARIZATION
 from optlayers.kernels import linearized, optimality
 from optlayers.kernels.compiler import kernel
 from optlayers.kernels.cones import product
+from optlayers.kernels.elementary import HUGE
 from optlayers.kernels.kkt import System
 from optlayers.kernels.lanes import Mask, any_lane, like, sqrt, where
 from optlayers.kernels.memory import Arena, Span, take
@@ -37,16 +38,19 @@ def run(
     at = linearized.new_linearization(problem, z, arena)
     weight = 1.0 / at.cost_scale
     reach = _WILD * (largest(x) + largest(y) * at.cost_scale + largest(problem.b))
+    last_error = like(z, HUGE)
     for taken in range(steps + 1):
         linearized.argument(problem, at, z, s)
         product.project(problem.cones, s, y, at.D)
         for i in range(size - n):
             s[i], y[i] = y[i] - s[i], weight * y[i]
-        optimality.offer(problem, answer, z, s, residual, running, arena)
-        running &= optimality.may_continue(answer)
+        error = optimality.offer(problem, answer, z, s, residual, running, arena)
+        at_rounding = (error <= answer.tolerance) & (error > 0.5 * last_error)
+        running, last_error = running & optimality.may_continue(answer) & ~at_rounding, error
         if taken == steps or not any_lane(running):
             break
-        if not linearized.factor(problem, at, system, REGULARIZATION):
+        stale = taken == 0 or linearized.has_changed(problem, at, REGULARIZATION, running)
+        if stale and not linearized.factor(problem, at, system, REGULARIZATION):
             break
         answer.evidence[ITERATIONS] += where(running, 1.0, 0.0)
         linearized.to_right_side(problem, at, residual)

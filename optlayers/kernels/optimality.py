@@ -8,6 +8,7 @@ from optlayers.constants import (
     OPTIMAL,
     RAY_FLOOR,
     RAY_MARGIN,
+    RAY_NOISE,
     RAY_TOLERANCE,
     SIZE_FLOOR,
     UNBOUNDED,
@@ -38,6 +39,7 @@ class Answer(NamedTuple):
     z: Span
     evidence: Span
     tolerance: float
+    aim: float
     max_iterations: float
     control: Control
 
@@ -48,14 +50,21 @@ def undecided(answer: Answer) -> Mask:
 
 
 @inline
-def may_continue(answer: Answer) -> Mask:
-    return undecided(answer) & (answer.evidence[ITERATIONS] < answer.max_iterations)
-
-
-@inline
 def error_of(answer: Answer) -> Lanes:
     evidence = answer.evidence
     return maximum(maximum(evidence[PRIMAL_RESIDUAL], evidence[DUAL_RESIDUAL]), evidence[GAP])
+
+
+@inline
+def _holds_point(answer: Answer) -> Mask:
+    return undecided(answer) | (answer.evidence[STATUS] == OPTIMAL)
+
+
+@inline
+def may_continue(answer: Answer) -> Mask:
+    """The finishes aim below the tolerance, which can pass a wrong guess at what is active."""
+    within_limit = answer.evidence[ITERATIONS] < answer.max_iterations
+    return _holds_point(answer) & (error_of(answer) > answer.aim) & within_limit
 
 
 @inline
@@ -79,9 +88,8 @@ def _caps(problem: Problem) -> tuple[Lanes, Lanes]:
     """The most that primal and dual terms count for. With b or q zero there is no ray to fear."""
     bound, cost, curvature = largest(problem.b), largest(problem.q), problem.facts[MOST_CURVATURE]
     primal, dual = maximum(bound, ratio(cost, curvature)), maximum(cost, curvature * bound)
-    return where(bound > 0.0, GROWTH_LIMIT * primal, HUGE), where(
-        cost > 0.0, GROWTH_LIMIT * dual, HUGE
-    )
+    primal, dual = GROWTH_LIMIT * primal, GROWTH_LIMIT * dual
+    return where(bound > 0.0, primal, HUGE), where(cost > 0.0, dual, HUGE)
 
 
 @kernel
@@ -124,9 +132,8 @@ def offer(
     multiply_magnitudes(problem.A, floored, terms[n:])
 
     gap, (primal_cap, dual_cap) = dot(x, Px), _caps(problem)
-    gap_terms = abs(gap) + SIZE_FLOOR * minimum(primal_size, primal_cap) * minimum(
-        dual_size, dual_cap
-    )
+    capped = minimum(primal_size, primal_cap) * minimum(dual_size, dual_cap)
+    gap_terms = abs(gap) + SIZE_FLOOR * capped
     for j in range(n):
         residual[j] += Px[j] + q[j]
         gap, gap_terms = gap + q[j] * x[j], gap_terms + abs(q[j] * x[j])
@@ -145,7 +152,7 @@ def offer(
     flaw = nan_unless_finite(residual) + nan_unless_finite(terms) + 0.0 * gap_terms
     error = maximum(maximum(primal, dual), gap) + flaw
 
-    better, evidence = lanes & undecided(answer) & (error < error_of(answer)), answer.evidence
+    better, evidence = lanes & _holds_point(answer) & (error < error_of(answer)), answer.evidence
     copy_where(better, answer.z, z)
     evidence[STATUS] = where(better & (error <= answer.tolerance), OPTIMAL, evidence[STATUS])
     evidence[PRIMAL_RESIDUAL] = where(better, primal, evidence[PRIMAL_RESIDUAL])
@@ -156,12 +163,19 @@ def offer(
 
 
 @kernel
-def _descends(cost: Span, ray: Span, natural: Lanes, floored: Span) -> Mask:
-    """Is cost'ray below zero by more than noise? Also writes |ray| with its floor."""
-    floor = RAY_FLOOR * largest(ray)
-    terms = floor * natural
+def _clear_noise(ray: Span) -> None:
+    noise = RAY_NOISE * largest(ray)
     for i in range(len(ray)):
-        floored[i] = abs(ray[i]) + floor
+        ray[i] = where(abs(ray[i]) <= noise, 0.0, ray[i])
+
+
+@kernel
+def _descends(cost: Span, ray: Span, natural: Lanes, magnitudes: Span) -> Mask:
+    """Is cost'ray below zero by more than noise? Also writes |ray|."""
+    size = largest(ray)
+    terms = RAY_FLOOR * size * natural
+    for i in range(len(ray)):
+        magnitudes[i] = abs(ray[i]) + 1e-30 * size  # the power cone's zeros are only that exact
         terms += abs(cost[i] * ray[i])
     return (-dot(cost, ray) > RAY_MARGIN * terms) & (natural > 0.0)
 
@@ -170,25 +184,27 @@ def _descends(cost: Span, ray: Span, natural: Lanes, floored: Span) -> Mask:
 def offer_ray(problem: Problem, answer: Answer, direction: Span, lanes: Mask, arena: Arena) -> None:
     """Keep a direction whose y proves infeasibility, or whose x is a ray of descent."""
     n, cones, mark = len(problem.q), problem.cones, arena.used[0]
-    ray, floored = take(arena, len(direction)), take(arena, len(direction))
+    ray, magnitudes = take(arena, len(direction)), take(arena, len(direction))
     image, terms = take(arena, len(ray)), take(arena, len(ray))
     D, no_cap = product.new_operator(cones, arena), like(ray, HUGE)
     copy(ray, direction)
+    _clear_noise(ray[:n])
+    _clear_noise(ray[n:])
     product.project(cones, ray[n:], ray[n:], D)
     lanes = lanes & undecided(answer) & (nan_unless_finite(ray) == 0.0)
 
-    infeasible = lanes & _descends(problem.b, ray[n:], problem.facts[VIOLATION], floored[n:])
+    infeasible = lanes & _descends(problem.b, ray[n:], problem.facts[VIOLATION], magnitudes[n:])
     if any_lane(infeasible):
         multiply(problem.At, ray[n:], image[:n])
-        multiply_magnitudes(problem.At, floored[n:], terms[:n])
+        multiply_magnitudes(problem.At, magnitudes[n:], terms[:n])
         infeasible &= _worst_share(image, terms[:n], no_cap) <= RAY_TOLERANCE
-    unbounded = lanes & _descends(problem.q, ray[:n], largest(problem.q), floored)
+    unbounded = lanes & _descends(problem.q, ray[:n], largest(problem.q), magnitudes)
     if any_lane(unbounded):
         multiply(problem.P, ray, image[:n])
         multiply(problem.A, ray, image[n:])
         product.project(cones, image[n:], image[n:], D)
-        multiply_magnitudes(problem.P, floored, terms[:n])
-        multiply_magnitudes(problem.A, floored, terms[n:])
+        multiply_magnitudes(problem.P, magnitudes, terms[:n])
+        multiply_magnitudes(problem.A, magnitudes, terms[n:])
         product.share_largest(cones, terms[n:])
         unbounded &= _worst_share(image, terms, no_cap) + nan_unless_finite(image) <= RAY_TOLERANCE
 

@@ -10,9 +10,13 @@ from typing import NamedTuple
 
 from optlayers.constants import (
     CHECK_EVERY,
+    LOOSE_RELAXATION,
+    LOOSE_STEPS,
+    LOOSE_STRENGTH,
     RESTART_ARTIFICIAL,
     RESTART_NECESSARY,
     RESTART_SUFFICIENT,
+    SIZE_FLOOR,
     STEP_MARGIN,
     WEIGHT_SMOOTHING,
 )
@@ -25,9 +29,9 @@ from optlayers.kernels.elementary import TINY, clamp, exp, log, ratio
 from optlayers.kernels.lanes import Lanes, any_lane, like, maximum, minimum, sqrt, where
 from optlayers.kernels.memory import Arena, Span, take
 from optlayers.kernels.optimality import ITERATIONS, Answer
-from optlayers.kernels.problem import NORM, Problem, expected_sizes
+from optlayers.kernels.problem import LEAST_CURVATURE, NORM, Problem, expected_sizes
 from optlayers.kernels.sparse import multiply, multiply_magnitudes, row_product
-from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill, rescale
+from optlayers.kernels.vectors import copy, copy_where, dot, fill, rescale
 
 _POWER_STEPS = 6
 _NORM_MARGIN = 1.1  # power iteration approaches ‖A‖ from below
@@ -71,10 +75,12 @@ def _step(problem: Problem, iterate: _Iterate, sigma: Lanes, D: Operator) -> Non
 
 
 @kernel
-def _pull_to_anchor(iterate: _Iterate, share: Lanes) -> None:
+def _pull_to_anchor(iterate: _Iterate, epoch: Lanes, loose: bool) -> None:
     z, anchor, stepped, _, _ = iterate
+    relaxation, strength = (LOOSE_RELAXATION, LOOSE_STRENGTH) if loose else (2.0, 1.0)
+    pull = strength / (epoch + 1.0)
     for i in range(len(z)):
-        z[i] = (1.0 - share) * (2.0 * stepped[i] - z[i]) + share * anchor[i]
+        z[i] = (1.0 - pull) * (z[i] + relaxation * (stepped[i] - z[i])) + pull * anchor[i]
 
 
 @kernel
@@ -92,9 +98,15 @@ def _movement(
 
 
 @kernel
+def _drift(iterate: _Iterate, out: Span) -> None:
+    """How far this epoch has moved. Without a solution, that tends to a certificate."""
+    for i in range(len(out)):
+        out[i] = iterate.stepped[i] - iterate.anchor[i]
+
+
+@kernel
 def _reweigh(iterate: _Iterate, n: int, weight: Lanes, work: Span) -> Lanes:
-    copy(work, iterate.stepped)
-    add_multiple(work, like(work, -1.0), iterate.anchor)
+    _drift(iterate, work)
     estimate = sqrt(ratio(dot(work[n:], work[n:]), dot(work[:n], work)))
     moved = weight * exp(WEIGHT_SMOOTHING * log(estimate / weight))
     return where(estimate > 0.0, moved, weight)
@@ -118,16 +130,19 @@ def run(problem: Problem, answer: Answer, steps: int, weight: Lanes, arena: Aren
     primal_size, dual_size = expected_sizes(problem)
     guess, norm = dual_size / primal_size, problem.facts[NORM]
     weight = where(weight > 0.0, weight, guess)
+    # Once P limits the step in x, a lower ω only freezes y.
+    least_weight = maximum(guess / _WEIGHT_RANGE, SIZE_FLOOR * problem.facts[LEAST_CURVATURE])
     epoch = first_error = last_error = like(weight, 0.0)
 
     for done in range(0, steps, CHECK_EVERY):
         running, count = optimality.undecided(answer), min(CHECK_EVERY, steps - done)
+        loose = len(problem.P.values) > 0 and done < LOOSE_STEPS
         tau, sigma = STEP_MARGIN / (norm * weight), STEP_MARGIN * weight / norm
         for j in range(n):
             iterate.primal_steps[j] = tau / (1.0 + tau * curvature[j])
         for k in range(count):
             if k:
-                _pull_to_anchor(iterate, 1.0 / (epoch + 1.0))
+                _pull_to_anchor(iterate, epoch, loose)
             _step(problem, iterate, sigma, D)
             epoch += 1.0
             if k == count - 1 or any_lane(epoch == 1.0):
@@ -140,6 +155,7 @@ def run(problem: Problem, answer: Answer, steps: int, weight: Lanes, arena: Aren
         )
         last = should_stop(answer.control, work) or done + count == steps
         if last or done // CHECK_EVERY % _RAY_EVERY == _RAY_EVERY - 1:
+            _drift(iterate, move)
             optimality.offer_ray(problem, answer, move, running, arena)
         # Judging costs three steps, so wait until the iterate has nearly come to rest.
         x, y = iterate.stepped[:n], iterate.stepped[n:]
@@ -160,10 +176,10 @@ def run(problem: Problem, answer: Answer, steps: int, weight: Lanes, arena: Aren
             | (epoch >= RESTART_ARTIFICIAL * (done + count))
             | (stretch > norm)
         )
-        _pull_to_anchor(iterate, 1.0 / (epoch + 1.0))
+        _pull_to_anchor(iterate, epoch, loose)
         if any_lane(restart):
             moved = _reweigh(iterate, n, weight, move)
-            moved = clamp(moved, guess / _WEIGHT_RANGE, guess * _WEIGHT_RANGE)
+            moved = clamp(moved, least_weight, guess * _WEIGHT_RANGE)
             weight, epoch = where(restart, moved, weight), where(restart, 0.0, epoch)
             norm = where(stretch > norm, minimum(_NORM_MARGIN * stretch, 1.0), norm)
             copy_where(restart, iterate.z, iterate.stepped)

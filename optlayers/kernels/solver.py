@@ -22,6 +22,7 @@ from optlayers.kernels.threads import run_together
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
 _WIDE_BYTES = 2**29  # a thread whose lanes would need more takes one sample at a time
 _DEAR = 80  # a factorization that costs this many steps lets PDHG try on its own first
+_AIM = 1e-3  # the share of the tolerance to which a finish tries to get
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, np.inf, np.inf, np.inf]])
 
@@ -31,6 +32,7 @@ class Solver:
 
     def __init__(self, plan: Plan, tolerance: float, max_iterations: int) -> None:
         self.plan, self.tolerance, self.max_iterations = plan, tolerance, max_iterations
+        self._aim = min(tolerance, max(_AIM * tolerance, 1e-13))
 
     def bytes_needed(self, batch: int, threads: int) -> int:
         width, plan = _width(self.plan, batch), self.plan
@@ -100,7 +102,9 @@ class Solver:
         (x, y, evidence, _), costs = progress, self.plan.costs
         limit = room = self.max_iterations
         for steps, newton, interior in self._stages(warm):
-            stage = Stage(min(steps, room), newton, interior, self.tolerance, float(limit))
+            cheap = interior or costs.newton <= _DEAR * costs.step
+            aim = self._aim if cheap else self.tolerance
+            stage = Stage(min(steps, room), newton, interior, self.tolerance, aim, float(limit))
             factorizations = 12 if interior else newton / 2
             cost = steps * costs.step + (factorizations and factorizations * costs.newton)
             call.run(entries.solve, progress, stage, cost=cost, factors=factorizations > 0)

@@ -15,6 +15,9 @@ from torch import Tensor
 
 from optlayers.constants import (
     CHECK_EVERY,
+    LOOSE_RELAXATION,
+    LOOSE_STEPS,
+    LOOSE_STRENGTH,
     RESTART_ARTIFICIAL,
     RESTART_NECESSARY,
     RESTART_SUFFICIENT,
@@ -27,11 +30,6 @@ from optlayers.standard_form import Point
 
 # A restart changes ω by at most this factor, lest one odd estimate derail it.
 WEIGHT_JUMP = 100.0
-# The anchor damps the circling of a linear program's iterates. A quadratic term mostly damps that
-# itself, and then the anchor only holds them back. So such a problem starts with a loose one.
-LOOSE_STEPS = 1000
-LOOSE_RELAXATION = 1.85
-LOOSE_STRENGTH = 0.1
 
 
 class Iterate(NamedTuple):

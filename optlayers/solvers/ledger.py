@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from optlayers.constants import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
-from optlayers.solvers.batches import choose, divide, finite, largest
+from optlayers.solvers.batches import choose, finite, largest
 from optlayers.solvers.optimality import Yardstick
 from optlayers.standard_form import ITERATIONS, PRIMAL_RESIDUAL, STATUS, Point
-
-# Entries of a ray below this share of its largest are taken for what is left of the transient.
-RAY_NOISE = 1e-7
 
 
 class Ledger:
@@ -47,8 +44,7 @@ class Ledger:
 
     def offer_rays(self, samples: Tensor, yardstick: Yardstick, drift: Point) -> None:
         """Without a solution, the iterates drift along a certificate of that."""
-        x, y = (divide(part, largest(part)) for part in drift)
-        x, y = x * (x.abs() > RAY_NOISE), yardstick.problem.project(y * (y.abs() > RAY_NOISE))
+        x, y = yardstick.ray(drift)
         infeasible, unbounded = yardstick.proves_infeasible(y), yardstick.proves_unbounded(x)
         ray = Point(x * ~infeasible, y * infeasible)
         status = torch.where(infeasible, INFEASIBLE, UNBOUNDED)

@@ -15,6 +15,7 @@ from optlayers.constants import (
     OPTIMAL,
     RAY_FLOOR,
     RAY_MARGIN,
+    RAY_NOISE,
     RAY_TOLERANCE,
     SIZE_FLOOR,
     UNCONVERGED,
@@ -82,10 +83,16 @@ class Yardstick(NamedTuple):
         shares = [(primal, primal_terms), (problem.gradient(x, y), dual_terms), (gap, gap_terms)]
         return torch.cat([_largest_share(*pair) for pair in shares], 1)
 
+    def ray(self, direction: Point) -> Point:
+        """A direction with a largest entry of one, its noise cleared, and its y in K*."""
+        x, y = (divide(part, largest(part)) for part in direction)
+        noise = max(RAY_NOISE, torch.finfo(x.dtype).eps)
+        return Point(x * (x.abs() > noise), self.problem.project(y * (y.abs() > noise)))
+
     def proves_infeasible(self, ray: Tensor) -> Tensor:
         """Whether A'y = 0 and b'y < 0, for a y in K*."""
         problem, floor = self.problem, RAY_FLOOR * largest(ray)
-        error = _largest_share(problem.A.T.times(ray), self.A.T.times(ray.abs() + floor))
+        error = _largest_share(problem.A.T.times(ray), self.A.T.times(ray.abs()))
         violation = largest(problem.project(problem.minus_b))
         terms = inner(problem.minus_b.abs(), ray.abs()) + floor * violation
         return _is_ray(error, inner(problem.minus_b, ray), terms) & (violation > 0)
@@ -93,7 +100,7 @@ class Yardstick(NamedTuple):
     def proves_unbounded(self, ray: Tensor) -> Tensor:
         """Whether Px = 0, -Ax is in K, and q'x < 0."""
         problem, floor = self.problem, RAY_FLOOR * largest(ray)
-        size = ray.abs() + floor
+        size = ray.abs()
         outside = problem.project(problem.A.times(ray))
         error = torch.maximum(
             _largest_share(problem.P.times(ray), self.P.times(size)),
@@ -140,4 +147,4 @@ def _largest_share(residual: Tensor, terms: Tensor) -> Tensor:
 def _is_ray(error: Tensor, gain: Tensor, terms: Tensor) -> Tensor:
     # Single precision cannot show so small an error; its margin grows in step.
     tolerance = max(RAY_TOLERANCE, 10 * torch.finfo(error.dtype).eps)
-    return (error <= tolerance) & (gain > RAY_MARGIN * (tolerance / RAY_TOLERANCE) * terms)
+    return (error <= tolerance) & (gain > max(RAY_MARGIN, 100 * tolerance) * terms)
