@@ -15,6 +15,7 @@ from optlayers.kernels import kkt, newton, optimality
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import central, product
 from optlayers.kernels.cones.central import Pair, Scaling
+from optlayers.kernels.control import should_stop
 from optlayers.kernels.elementary import HUGE
 from optlayers.kernels.kkt import System
 from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
@@ -24,14 +25,13 @@ from optlayers.kernels.problem import Problem, expected_sizes
 from optlayers.kernels.sparse import multiply
 from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill, largest, rescale
 
-# Newton's method is tried at each of these errors in turn. Most samples end at the first, for
-# which the solves need no refinement.
-_GOALS = (1e-5, 1e-8, 1e-11, 0.0)
+# Newton's method is tried at each of these errors in turn, and most samples end at the first. Each
+# comes with its rounds of refinement, which cost more than the solves and are needed only late.
+_GOALS = ((1e-5, 0), (1e-7, 0), (1e-9, 4), (1e-12, 4), (0.0, 4))
 _MAX_STEPS = 100  # for each goal
 _PATIENCE = 8  # steps in which the error must fall
 _NEWTON_STEPS = 5
 _SHIFT = 1e-9  # δ
-_ROUNDS = 4
 _FRACTION, _CURVED_FRACTION = 0.99, 0.96  # of the way to the boundary; curved cones need more room
 _VANISHING = 1e-4  # a τ at which certificates are worth testing
 _STALLED = 1e-4  # a step length
@@ -55,6 +55,7 @@ class _State(NamedTuple):
     offset: Span  # ds = -offset - H dy
     scaling: Scaling
     cost_scale: Lanes
+    degree: int  # of the cones' barrier, with one for τ and κ
 
 
 @kernel
@@ -63,15 +64,16 @@ def _new_point(nodes: int, m: int, arena: Arena) -> _Point:
 
 
 @kernel
-def _begin(problem: Problem, nodes: int, arena: Arena) -> tuple[_State, int]:
-    """A central point at the sizes that the data suggests, and the degree of the cone."""
+def _begin(problem: Problem, nodes: int, arena: Arena) -> _State:
+    """A central point at the sizes that the data suggests."""
     n, m, cones = len(problem.q), len(problem.b), problem.cones
     primal, dual = expected_sizes(problem)
     scaling = Scaling(
         product.new_operator(cones, arena), take(arena, cones.squares[len(cones.kinds)])
     )
+    point = _new_point(nodes, m, arena)
     state = _State(
-        _new_point(nodes, m, arena),
+        point,
         _new_point(nodes, m, arena),
         take(arena, n + m),
         take(arena, n + m),
@@ -80,12 +82,12 @@ def _begin(problem: Problem, nodes: int, arena: Arena) -> tuple[_State, int]:
         take(arena, m),
         scaling,
         primal / dual,
+        central.set_centre(cones, point.s) + 1,
     )
     copy(state.costs[:n], problem.q)
     rescale(state.costs[:n], state.cost_scale)
     copy(state.costs[n:], problem.b)
-    z, s, ends = state.point
-    degree = central.set_centre(cones, s)
+    z, s, ends = point
     rescale(s, primal)
     fill(z, 0.0)
     copy(z[n : n + m], s)
@@ -93,7 +95,7 @@ def _begin(problem: Problem, nodes: int, arena: Arena) -> tuple[_State, int]:
         s[i] = maximum(problem.b[i], primal)  # a distant bound starts as slack as it will end
         z[n + i] = primal * primal / s[i]
     ends[0], ends[1] = primal * primal, 1.0
-    return state, degree + 1
+    return state
 
 
 @kernel
@@ -130,7 +132,7 @@ def _solve(
     copy(right, v)
     copy(residual, v)
     fill(v, 0.0)
-    enough, work = 1e-13 * largest(right), system.work
+    enough, work = 1e-12 * largest(right), system.work
     running, least = enough >= 0.0, enough
     for k in range(rounds + 1):
         kkt.solve(system, residual)
@@ -193,10 +195,15 @@ def _direction(
 
 @kernel
 def _advance(
-    problem: Problem, state: _State, system: System, given: tuple, running: Mask, arena: Arena
+    problem: Problem,
+    state: _State,
+    system: System,
+    last_residual: Lanes,
+    rounds: int,
+    running: Mask,
+    arena: Arena,
 ) -> Mask:
     """Take one step, and say in which lanes it got somewhere."""
-    last_residual, degree, rounds = given
     (z, s, ends), (dz, ds, dends), n = state.point, state.step, len(state.Px)
     central.scale(problem.cones, Pair(s, z[n:]), state.scaling, system.H)
     if not kkt.factor(problem, system, state.cost_scale, _SHIFT):
@@ -207,7 +214,7 @@ def _advance(
 
     copy(state.offset, s)
     excess = ends[0] * ends[1]
-    mu = (dot(s, z[n:]) + excess) / degree
+    mu = (dot(s, z[n:]) + excess) / state.degree
     length = _direction(
         problem, state, system, (like(z, 1.0), last_residual, excess), rounds, arena
     )
@@ -245,45 +252,55 @@ def _offer_rays(
 
 
 @kernel
+def _follow_path(
+    problem: Problem,
+    answer: Answer,
+    state: _State,
+    system: System,
+    goal: tuple[float, int],
+    running: Mask,
+    arena: Arena,
+) -> Mask:
+    """Step until the error is down to the goal, and say in which lanes the method stalled."""
+    stalled, earlier = running & ~running, like(answer.z, HUGE)
+    for step in range(_MAX_STEPS):
+        last_residual, error = _measure(problem, state)
+        if any_lane(running & (state.point.ends[1] < _VANISHING)):
+            vanishing = running & (state.point.ends[1] < _VANISHING)
+            _offer_rays(problem, answer, state, system, vanishing, arena)
+        if step % _PATIENCE == 0:
+            stalled, earlier = stalled | (running & ~(error < 0.7 * earlier)), error
+        running &= ~stalled & (error > goal[0]) & optimality.may_continue(answer)
+        if not any_lane(running):
+            break
+        answer.evidence[ITERATIONS] += where(running, 1.0, 0.0)
+        advanced = _advance(problem, state, system, last_residual, goal[1], running, arena)
+        stalled, running = stalled | (running & ~advanced), advanced
+    return stalled
+
+
+@kernel
 def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
     n, mark = len(problem.q), arena.used[0]
-    state, degree = _begin(problem, len(system.inverses), arena)
+    state = _begin(problem, len(system.inverses), arena)
     z, s, ends = state.point
     candidate, slack = state.step.z[: len(answer.z)], state.step.s
-    moving = optimality.may_continue(answer)
+    running = optimality.may_continue(answer)
     for goal in _GOALS:
-        wanted = running = moving
-        rounds = 0 if goal == _GOALS[0] else _ROUNDS
-        earlier = like(z, HUGE)
-        for step in range(_MAX_STEPS):
-            last_residual, error = _measure(problem, state)
-            if step % _PATIENCE == 0:
-                moving &= ~running | (error < 0.7 * earlier)
-                running, earlier = running & moving, error
-            if any_lane(running & (ends[1] < _VANISHING)):
-                _offer_rays(problem, answer, state, system, running & (ends[1] < _VANISHING), arena)
-            running &= (error > goal) & optimality.may_continue(answer)
-            if not any_lane(running):
-                break
-            answer.evidence[ITERATIONS] += where(running, 1.0, 0.0)
-            advanced = _advance(
-                problem, state, system, (last_residual, degree, rounds), running, arena
-            )
-            moving &= advanced | ~running
-            running = advanced
-
+        stalled = _follow_path(problem, answer, state, system, goal, running, arena)
         copy(candidate, z)
         rescale(candidate, 1.0 / ends[1])
         rescale(candidate[n:], 1.0 / state.cost_scale)
-        wanted &= optimality.may_continue(answer) | optimality.undecided(answer)
-        if any_lane(wanted):
-            newton.run(problem, answer, system, candidate, _NEWTON_STEPS, wanted, arena)
-        if any_lane(wanted & (optimality.error_of(answer) > answer.aim)):
+        running &= optimality.may_continue(answer) | optimality.undecided(answer)
+        if any_lane(running):
+            newton.run(problem, answer, system, candidate, _NEWTON_STEPS, running, arena)
+        if any_lane(running & (optimality.error_of(answer) > answer.aim)):
             copy(slack, s)
             rescale(slack, 1.0 / ends[1])
-            optimality.offer(problem, answer, candidate, slack, state.residual, wanted, arena)
-            optimality.offer_ray(problem, answer, answer.z, wanted, arena)
-        moving &= optimality.may_continue(answer)
-        if not any_lane(moving):
+            optimality.offer(problem, answer, candidate, slack, state.residual, running, arena)
+            optimality.offer_ray(problem, answer, answer.z, running, arena)
+        running &= optimality.may_continue(answer)
+        running = running & ~stalled if goal[1] else running
+        if not any_lane(running) or should_stop(answer.control, 0):
             break
     arena.used[0] = mark
