@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from optlayers.kernels.compiler import define, kernel
-from optlayers.kernels.lanes import WIDTH, LanesType
+from optlayers.kernels.lanes import LanesType
 
 Span: TypeAlias = Any  # of lanes
 Indices: TypeAlias = Any  # of integers; a NumPy array until it has been through `spans`
@@ -112,8 +112,8 @@ def spans(_: Any, arrays: Any) -> Any:
 
 @intrinsic
 def as_lanes(_: Any, buffer: np.ndarray) -> Span:
-    """The rows of a `new_buffer` as a span of lanes. Its type decides a kernel's width."""
-    target = SpanType(LanesType(1 if buffer.ndim == 1 else WIDTH))
+    """The rows of a `new_buffer` as a span of lanes."""
+    target = SpanType(LanesType(2 ** (buffer.ndim - 1)))
     return target(buffer), lambda ctx, ir, _, args: _convert(ctx, ir, buffer, target, args[0])
 
 
@@ -153,12 +153,15 @@ def width_of(_: Any, span: Span) -> Any:
 
 
 def new_buffer(rows: int, width: int) -> np.ndarray:
-    """Uninitialized memory for `as_lanes`, aligned as vector loads need."""
+    """Uninitialized memory for `as_lanes`, aligned as vector loads need.
+
+    A row has the shape (2, 2, ...), so that Numba sees the width in the array's type.
+    """
     if width == 1:
         return np.empty(rows)
     raw = np.empty((rows + 1) * width)
     skip = -(raw.ctypes.data // 8) % width
-    return raw[skip : skip + rows * width].reshape(rows, width)
+    return raw[skip : skip + rows * width].reshape(rows, *[2] * (width.bit_length() - 1))
 
 
 class Arena(NamedTuple):

@@ -20,7 +20,7 @@ from optlayers.kernels.problem import Tables
 from optlayers.kernels.threads import run_together
 
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
-_WIDE_BYTES = 2**29  # a thread whose lanes would need more takes one sample at a time
+_WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _DEAR = 80  # a factorization that costs this many steps lets PDHG try on its own first
 _AIM = 1e-3  # the share of the tolerance to which a finish tries to get
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
@@ -120,8 +120,9 @@ class Solver:
 
 
 def _width(plan: Plan, batch: int) -> int:
-    """Lanes pay once a few of them are full, and while their memory is modest."""
-    return WIDTH if batch > 2 and 8 * WIDTH * plan.workspace[True] <= _WIDE_BYTES else 1
+    """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
+    room = _WIDE_BYTES // (8 * plan.workspace[True]) if batch > 2 else 1
+    return WIDTH if room >= WIDTH else WIDTH // 2 if room >= WIDTH // 2 else 1
 
 
 class _Call:

@@ -95,7 +95,7 @@ def exponentials_and_logarithms(first, second):
         a[i], b[i] = elementary.exp(a[i]), elementary.log(b[i])
 
 
-@pytest.mark.parametrize("width", [1, WIDTH])
+@pytest.mark.parametrize("width", [1, WIDTH // 2, WIDTH])
 def test_elementary_functions_are_right_to_the_last_digits(width):
     rng, a, b = np.random.default_rng(0), new_buffer(500, width), new_buffer(500, width)
     a[:] = rng.uniform(-7, 7, a.shape) * 10.0 ** rng.integers(-9, 3, a.shape)
