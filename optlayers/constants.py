@@ -3,6 +3,9 @@
 # Status codes, as `Status` names them.
 OPTIMAL, INFEASIBLE, UNBOUNDED, INVALID, UNCONVERGED = range(5)
 
+# The columns of a solve's evidence.
+STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)
+
 # Scaling. Passes that bring the mean magnitude of every row and column of A to one undo the user's
 # units, which Ruiz passes alone do not: a bound on x hides how small x's other coefficients are.
 BALANCE_PASSES = 24

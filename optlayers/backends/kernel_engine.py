@@ -1,7 +1,5 @@
 """The CPU engine: tensors to the kernels' arrays, and back."""
 
-import functools
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,17 +18,13 @@ class KernelEngine(Engine):
         super().__init__(pattern)
         self.settings = settings
         self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
-
-    @functools.cached_property
-    def _solver(self) -> Solver:
-        """Made at the first call, since a layer that is moved to a GPU never needs it."""
-        pattern, K = self.pattern, self.pattern.cones
+        K = pattern.cones
         cones = lay_out(
             K.zero, K.nonnegative, K.second_order, K.semidefinite, K.exponential, K.power
         )
         P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
         plan = Plan(int(pattern.n), P, A, cones)
-        return Solver(plan, self.settings.tolerance, self.settings.max_iterations)
+        self._solver = Solver(plan, settings.tolerance, settings.max_iterations)
 
     def solve(self, data: ConeData, start: Point | None = None) -> Outcome:
         batch, (_, n, _, m) = data.batch, self._sizes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optlayers.constants import INVALID
+from optlayers.constants import INVALID, STATUS
 from optlayers.kernels import gradient, interior, newton, optimality, pdhg
 from optlayers.kernels.compiler import entry, kernel
 from optlayers.kernels.control import Control, claim, should_stop
@@ -21,7 +21,7 @@ from optlayers.kernels.memory import (
     take,
     width_of,
 )
-from optlayers.kernels.optimality import STATUS, Answer
+from optlayers.kernels.optimality import Answer
 from optlayers.kernels.problem import (
     Problem,
     Structure,

@@ -11,6 +11,7 @@ so y, are divided by ω.
 
 from typing import NamedTuple
 
+from optlayers.constants import ITERATIONS
 from optlayers.kernels import kkt, newton, optimality
 from optlayers.kernels.compiler import inline, kernel
 from optlayers.kernels.cones import central, product
@@ -20,7 +21,7 @@ from optlayers.kernels.elementary import HUGE
 from optlayers.kernels.kkt import System
 from optlayers.kernels.lanes import Lanes, Mask, any_lane, like, maximum, minimum, where
 from optlayers.kernels.memory import Arena, Span, take
-from optlayers.kernels.optimality import ITERATIONS, Answer
+from optlayers.kernels.optimality import Answer
 from optlayers.kernels.problem import Problem, expected_sizes
 from optlayers.kernels.sparse import multiply
 from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill, largest, rescale

@@ -4,7 +4,7 @@ Near the solution one or two steps reach rounding level. Far from it they may cy
 nothing is kept but what the optimality test finds better.
 """
 
-from optlayers.constants import REGULARIZATION
+from optlayers.constants import ITERATIONS, REGULARIZATION
 from optlayers.kernels import linearized, optimality
 from optlayers.kernels.compiler import kernel
 from optlayers.kernels.cones import product
@@ -12,7 +12,7 @@ from optlayers.kernels.elementary import HUGE
 from optlayers.kernels.kkt import System
 from optlayers.kernels.lanes import Mask, any_lane, like, sqrt, where
 from optlayers.kernels.memory import Arena, Span, take
-from optlayers.kernels.optimality import ITERATIONS, Answer
+from optlayers.kernels.optimality import Answer
 from optlayers.kernels.problem import Problem
 from optlayers.kernels.vectors import add_multiple, copy, dot, fill, largest, rescale
 

@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 from optlayers.constants import (
+    DUAL_RESIDUAL,
+    GAP,
     GROWTH_LIMIT,
     INFEASIBLE,
+    ITERATIONS,
     OPTIMAL,
+    PRIMAL_RESIDUAL,
     RAY_FLOOR,
     RAY_MARGIN,
     RAY_NOISE,
     RAY_TOLERANCE,
     SIZE_FLOOR,
+    STATUS,
     UNBOUNDED,
     UNCONVERGED,
 )
@@ -29,8 +34,6 @@ from optlayers.kernels.problem import (
 )
 from optlayers.kernels.sparse import multiply, multiply_magnitudes
 from optlayers.kernels.vectors import copy, copy_where, dot, largest, nan_unless_finite
-
-STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)
 
 
 class Answer(NamedTuple):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from optlayers.constants import (
     CHECK_EVERY,
+    ITERATIONS,
     LOOSE_RELAXATION,
     LOOSE_STEPS,
     LOOSE_STRENGTH,
@@ -28,7 +29,7 @@ from optlayers.kernels.control import should_stop
 from optlayers.kernels.elementary import TINY, clamp, exp, log, ratio
 from optlayers.kernels.lanes import Lanes, any_lane, like, maximum, minimum, sqrt, where
 from optlayers.kernels.memory import Arena, Span, take
-from optlayers.kernels.optimality import ITERATIONS, Answer
+from optlayers.kernels.optimality import Answer
 from optlayers.kernels.problem import LEAST_CURVATURE, NORM, Problem, expected_sizes
 from optlayers.kernels.sparse import multiply, multiply_magnitudes, row_product
 from optlayers.kernels.vectors import copy, copy_where, dot, fill, rescale

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
-from optlayers.constants import CHECK_EVERY, KKT_TOLERANCE, UNCONVERGED
+from optlayers.constants import (
+    CHECK_EVERY,
+    ITERATIONS,
+    KKT_TOLERANCE,
+    PRIMAL_RESIDUAL,
+    STATUS,
+    UNCONVERGED,
+)
 from optlayers.kernels import entries
 from optlayers.kernels.control import NEXT, STOP
 from optlayers.kernels.entries import Adjoint, Progress, Share, Stage
 from optlayers.kernels.lanes import WIDTH
 from optlayers.kernels.memory import new_buffer
-from optlayers.kernels.optimality import ITERATIONS, PRIMAL_RESIDUAL, STATUS
 from optlayers.kernels.plan import Plan
 from optlayers.kernels.problem import Tables
 from optlayers.kernels.threads import run_together
@@ -116,7 +122,7 @@ class Solver:
             call.samples, room = np.flatnonzero(left), limit - int(evidence[left, ITERATIONS].max())
             if not steps:  # a finish that ends far from the solution is no place to go on from
                 lost = left & ~(evidence[:, PRIMAL_RESIDUAL:].max(1) < (1e-3 if interior else 1))
-                x[lost], y[lost] = 0.0, 0.0
+                x[lost], y[lost], evidence[lost, PRIMAL_RESIDUAL:] = 0.0, 0.0, np.inf
 
 
 def _width(plan: Plan, batch: int) -> int:
@@ -129,12 +135,8 @@ class _Call:
     """The samples of a batch that still need work, and the threads that do it."""
 
     def __init__(self, plan: Plan, tables: Tables, batch: int, threads: int) -> None:
-        self.plan, self.tables, self.threads, self.width = (
-            plan,
-            tables,
-            threads,
-            _width(plan, batch),
-        )
+        self.plan, self.tables = plan, tables
+        self.threads, self.width = threads, _width(plan, batch)
         self.samples, self.counters = np.arange(batch), np.zeros(2, np.intp)
 
     def stop(self) -> None:

@@ -6,6 +6,7 @@ would have to share the cores with them, so where OpenMP is to be found its team
 
 import ctypes
 import functools
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
@@ -19,7 +20,8 @@ _process = os.getpid()
 def _launcher(process: int) -> Callable[[Callable[..., None], int], None]:
     """A way to call a function here and on other threads, and to return when all are done."""
     parallel = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None
-    if parallel is not None and process == _process:  # OpenMP's team does not survive a fork
+    # OpenMP's team does not survive a fork, which may have come before this module was imported.
+    if parallel is not None and process == _process and multiprocessing.parent_process() is None:
         return lambda member, threads: parallel(_Member(member), None, threads, 0)
     pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="optlayers")
 

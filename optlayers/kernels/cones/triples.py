@@ -1,4 +1,4 @@
-"""Vectors and symmetric matrices of size three, held in registers."""
+"""Vectors of size three, held in registers."""
 
 from typing import TypeAlias
 
