@@ -30,7 +30,9 @@ from optlayers.solvers.batches import divide, finite, largest
 from optlayers.solvers.problem import clean
 from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
 
-DENSE_LIMIT = 1500  # the largest system for diffcp's dense solve; its iterative one is loose
+# The largest system for diffcp's dense solve, which by then takes a fifth of a second a sample.
+# Its iterative one is loose.
+DENSE_LIMIT = 800
 CLARABEL_ITERATIONS = 200  # its default; an interior-point method that needs more has stalled
 
 
