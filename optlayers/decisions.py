@@ -36,7 +36,7 @@ class SPOPlus(nn.Module):
 
     def forward(self, predicted: Tensor, true: Tensor, *, best: Tensor | None = None) -> Tensor:
         """One loss a sample. `best` is x(true), which saves a solve if it is known."""
-        _check_shapes(predicted, true=true, best=best)
+        _check_inputs(predicted, true=true, best=best)
         costs = 2 * predicted - true
         chosen, best = _minimize_with_best(self.solver, costs[None], true, best)
         return _excess(costs, best, chosen[0])
@@ -56,10 +56,13 @@ class BlackBox(nn.Module):
 
     def forward(self, predicted: Tensor) -> Tensor:
         """The decisions, of the shape of the costs."""
+        _check_inputs(predicted)
         chosen = _minimize(self.solver, predicted)
 
         def pull_back(costs: Tensor, gradient: Tensor) -> Tensor:
-            moved = _minimize(self.solver, costs + self.interpolation * gradient)
+            shifted = costs + self.interpolation * gradient
+            moved = _minimize(self.solver, shifted)
+            _check_monotone(costs, chosen, shifted, moved)
             return (moved - chosen) / self.interpolation
 
         return _Surrogate.apply(predicted, chosen, pull_back)
@@ -89,8 +92,11 @@ class Perturbed(_Sampling):
 
     def forward(self, predicted: Tensor) -> Tensor:
         """The mean decisions, of the shape of the costs."""
+        _check_inputs(predicted)
         noise = self._noise(predicted)
-        chosen = _minimize(self.solver, predicted + self.sigma * noise)
+        shifted = predicted.detach() + self.sigma * noise
+        chosen = _minimize(self.solver, shifted)
+        _check_monotone(shifted[1:], chosen[1:], shifted[:-1], chosen[:-1])
 
         def pull_back(costs: Tensor, gradient: Tensor) -> Tensor:
             effect = vecdot(chosen, gradient)
@@ -112,7 +118,7 @@ class PerturbedFenchelYoung(_Sampling):
         self, predicted: Tensor, true: Tensor | None = None, *, best: Tensor | None = None
     ) -> Tensor:
         """One loss a sample, from the `true` costs or from the `best` decisions alone."""
-        _check_shapes(predicted, true=true, best=best)
+        _check_inputs(predicted, true=true, best=best)
         costs = predicted + self.sigma * self._noise(predicted)
         chosen, best = _minimize_with_best(self.solver, costs, true, best)
         return _excess(costs, best, chosen).mean(0)
@@ -124,7 +130,7 @@ def regret(solver: Solver, predicted: Tensor, true: Tensor, *, relative: bool = 
 
     With `relative`, as a share of |c'x(c)|. It is a score, and has no gradient.
     """
-    _check_shapes(predicted, true=true)
+    _check_inputs(predicted, true=true)
     true = true.to(torch.result_type(true, predicted))
     chosen, best = _minimize_with_best(solver, predicted[None], true, None)
     lost = _excess(true, chosen[0], best)
@@ -187,16 +193,29 @@ def _excess(costs: Tensor, other: Tensor, minimizer: Tensor) -> Tensor:
     """c'(other - minimizer), which only a solver that does not minimize can make negative."""
     excess = (costs * (other - minimizer)).sum(-1)
     size = (costs.abs() * (other.abs() + minimizer.abs())).sum(-1)
+    _warn_if_negative(excess, size)
+    return excess
+
+
+def _check_monotone(costs: Tensor, chosen: Tensor, shifted: Tensor, moved: Tensor) -> None:
+    """A minimizer moves against a change of its costs, even with a smoothing term beside them."""
+    size = vecdot(costs.abs() + shifted.abs(), chosen.abs() + moved.abs())
+    _warn_if_negative(vecdot(shifted - costs, chosen - moved), size)
+
+
+def _warn_if_negative(excess: Tensor, size: Tensor) -> None:
     if (excess < -_SUBOPTIMAL * size.mean()).any():
         warnings.warn(
             "the solver returned a decision that is not the cheapest: it must minimize "
             "costs @ x, so negate the values of a problem that maximizes",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return excess
 
 
-def _check_shapes(predicted: Tensor, **others: Tensor | None) -> None:
+def _check_inputs(predicted: Tensor, **others: Tensor | None) -> None:
+    for name, value in {"predicted": predicted, **others}.items():
+        if value is not None and not isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a tensor, not {type(value).__name__}")
     for name, other in others.items():
         if other is not None and other.shape != predicted.shape:
             raise ValueError(

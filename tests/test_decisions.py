@@ -128,3 +128,18 @@ def test_mistakes_are_named():
         PerturbedFenchelYoung(cheapest)(costs)
     with pytest.warns(UserWarning, match="it must minimize"):
         regret(lambda c: cheapest(-c), -costs, costs)
+    with pytest.raises(TypeError, match="true must be a tensor, not ndarray"):
+        SPOPlus(cheapest)(costs, costs.numpy())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("make", [BlackBox, lambda solver: Perturbed(solver, generator=seeded())])
+def test_decisions_warn_of_a_solver_that_maximizes(make):
+    def step(solver):
+        decisions = make(solver)(tensor([1, 2, 3], grad=True))
+        decisions.backward(tensor([1, 0, -1]))
+
+    step(cheapest)
+    step(lambda costs: (-costs).softmax(1))  # smoothed, and so not the cheapest, but no mistake
+    with pytest.warns(UserWarning, match="it must minimize"):
+        step(lambda costs: cheapest(-costs))
