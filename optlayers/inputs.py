@@ -89,7 +89,7 @@ def bind(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) ->
     shape: tuple[int, ...] = ()
     for i, value in enumerate(inputs):
         slot = slots[i]
-        tensor = value if isinstance(value, Tensor) else _to_tensor(value, slot)
+        tensor = value if isinstance(value, Tensor) else to_tensor(value, slot)
         if tensor.layout != torch.strided:
             tensor, slot = _from_sparse(tensor, slot)
             slots[i] = slot
@@ -121,11 +121,14 @@ def _in_order(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any
     missing = [name for name in names[len(inputs) :] if name not in named]
     if missing or len(inputs) > len(names):
         detail = f"; missing: {', '.join(missing)}" if missing else ""
+        if "warm_start" in missing:
+            detail += " (the name is also an option's, so pass that input by position)"
         raise ValueError(f"{takes}, but got {len(inputs) + len(named)}{detail}.")
     return [*inputs, *(named[name] for name in names[len(inputs) :])]
 
 
-def _to_tensor(value: Any, slot: Slot) -> Tensor:
+def to_tensor(value: Any, slot: Slot) -> Tensor:
+    """A number, list, array or SciPy matrix as a tensor."""
     if isinstance(value, int | float):
         return torch.scalar_tensor(value, dtype=torch.float64)
     if not isinstance(value, np.ndarray) and scipy.sparse.issparse(value):
@@ -134,13 +137,16 @@ def _to_tensor(value: Any, slot: Slot) -> Tensor:
         return torch.sparse_coo_tensor(places, entries.data, value.shape, check_invariants=True)
     if _holds_tensor(value):  # converting it would cut the graph without a word
         raise TypeError(f"Parameter '{slot.name}' got a list of tensors: use torch.stack.")
+    if np.ma.is_masked(value):  # converting it would use the numbers under the mask
+        raise ValueError(f"Parameter '{slot.name}' has masked entries: fill them in first.")
     try:
         # A copy, since torch takes no negative strides and autograd must see no later change.
-        return torch.from_numpy(np.array(value, order="C"))
+        array = np.array(value, order="C")
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Parameter '{slot.name}' takes a tensor, an array of numbers or a number, "
-            f"and torch cannot read this {type(value).__name__}: {error}"
+            f"and torch cannot read this {type(value).__name__}."
         ) from error
 
 
