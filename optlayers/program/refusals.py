@@ -44,6 +44,8 @@ def _advice(node: Any) -> str:
         return "For 1/x write cp.inv_pos(x), and for x²/y write cp.quad_over_lin(x, y)."
     if isinstance(node, MulExpression | DivExpression):
         if not any(arg.is_constant() for arg in node.args):
+            if any(isinstance(arg, cp.log) for arg in node.args):
+                return "For x log x write -cp.entr(x), and for x log(x/y) write cp.rel_entr(x, y)."
             return "Both factors have variables. For x'x write cp.sum_squares(x)."
         return "The factor's sign is not known: declare its parameters with nonneg=True."
     curvatures = ", ".join(arg.curvature.lower() for arg in node.args)

@@ -49,6 +49,8 @@ def require_listed(
     ):
         if isinstance(given, cp.Expression):
             raise ValueError(f"`{name}` must be a list: write [{show(given)}].")
+        if isinstance(given, set | frozenset):
+            raise ValueError(f"`{name}` must be a list: its order matters, and a set has none.")
         if wrong := [item for item in given if not isinstance(item, kind)]:
             hint = " For a multiplier, list constraint.dual_variables[0]." * (kind is cp.Variable)
             raise ValueError(

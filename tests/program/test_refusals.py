@@ -22,6 +22,7 @@ size = cp.sum_squares(x)
         (-cp.norm1(x), [], r"norm1\(x\).*must be convex"),
         (size + x[0] * x[1], [], r"because of x\[0\] . x\[1\]\. Both"),
         (p * cp.norm1(x), [], r"p . norm1\(x\).*nonneg=True"),
+        (x @ cp.log(x), [], r"-cp\.entr\(x\)"),
         (cp.sqrt(size), [], r"cp\.norm\(x\)"),
         (cp.log(cp.sum(cp.exp(x))), [], "log_sum_exp"),
         (size + 1 / y, [], "inv_pos"),
@@ -66,6 +67,7 @@ def test_geometric_programs():
         ([p], [], "is empty"),
         ([p], [x[0]], r"not x\[0\]"),
         ([x], [x], "must hold cp.Parameter"),
+        ({p}, [x], "a set has none"),
         ([p], x, r"write \[x\]"),
     ],
 )
