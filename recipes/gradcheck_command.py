@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> int:
     names = ("tolerance", "accuracy", "every_entry", "order", "backends", "seed")
     try:
         function, inputs = _unpack(_load(options.target)(), options.target)
-        report = gradcheck(function, *inputs, **{name: getattr(options, name) for name in names})
+        report = gradcheck(function, inputs, **{name: getattr(options, name) for name in names})
         print(report)
         if options.plot:
             report.plot(options.plot)
@@ -56,11 +56,11 @@ def _load(target: str) -> Callable[[], Any]:
     return found
 
 
-def _unpack(result: Any, target: str) -> tuple[Callable, list]:
+def _unpack(result: Any, target: str) -> tuple[Callable, tuple]:
     """Take (layer, inputs) as well as (layer, *inputs)."""
     match result:
         case [function, [*inputs]] | [function, *inputs] if callable(function):
-            return function, inputs
+            return function, tuple(inputs)
     raise InputError(f"{target} must return a layer and its inputs, as in `return layer, (A, b)`.")
 
 

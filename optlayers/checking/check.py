@@ -34,8 +34,8 @@ def gradcheck(
 
     Args:
         function: A layer, a module (whose parameters are checked too), or any function of tensors.
-        inputs: Its arguments. The tensors that require a gradient are checked; if none does, all
-            floating tensors are.
+        inputs: Its arguments, or one tuple of them. The tensors that require a gradient are
+            checked; if none does, all floating tensors are.
         tolerance: The relative error of a slope that still passes.
         accuracy: The relative error of the outputs. By default it is the tolerance of the convex
             layers that the function calls, or else only rounding.
@@ -50,6 +50,8 @@ def gradcheck(
         raise ValueError("tolerance and accuracy are relative errors, between 0 and 1.")
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    if len(inputs) == 1 and type(inputs[0]) is tuple:  # as torch.autograd.gradcheck takes them
+        (inputs,) = inputs
     if isinstance(backends, str | Settings):
         backends = [backends]
     if backends and not isinstance(function, ConvexLayer):
@@ -100,6 +102,9 @@ class _Check:
             self.notes["not checked, as requires_grad is set on other inputs only."] = (
                 subject.skipped
             )
+        if subject.nested:
+            advice = "tensors inside a list or dict are not checked. Make each an argument."
+            self.notes[advice] = subject.nested
         if not subject.inputs or not subject.has_outputs:
             self._give_up(
                 blank, "Nothing could be checked: no floating tensor goes in or comes out."

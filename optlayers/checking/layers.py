@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_hook
 
 from optlayers.checking.domain import Domain, random_signs, typical_size
+from optlayers.checking.precision import is_inexact
 from optlayers.errors import SolveError, SolveWarning
-from optlayers.inputs import bind
+from optlayers.inputs import Packed, bind, to_tensor
 from optlayers.layer import ConvexLayer
 from optlayers.program.parameters import is_self_adjoint, stored_bound, support
 from optlayers.solution import Status
@@ -33,7 +34,11 @@ def describe(layer: ConvexLayer, inputs: Sequence) -> tuple[list, list[str], lis
     """The inputs as floating tensors, their names and domains, and the number of batch axes."""
     batch = bind(layer._program.parameters, inputs, {})
     leaves = layer._definition.parameters
-    tensors = [t if t.is_floating_point() or t.is_complex() else t.double() for t in batch.tensors]
+    tensors = []
+    for given, tensor, slot in zip(inputs, batch.tensors, batch.slots, strict=True):
+        if isinstance(slot, Packed):  # only the stored entries, which the layer would not take
+            tensor = (given if isinstance(given, Tensor) else to_tensor(given, slot)).to(tensor)
+        tensors.append(tensor if is_inexact(tensor) else tensor.double())
     return tensors, [leaf.name() for leaf in leaves], list(map(_domain, leaves)), len(batch.shape)
 
 

@@ -63,6 +63,7 @@ class Subject:
     Attributes:
         inputs: The arguments and module parameters to check.
         skipped: The names of arguments left out since others require a gradient and they do not.
+        nested: The names of arguments that hold floating tensors, which are left out too.
         values: The inputs, widened.
         batch_axes: How many leading axes may index independent samples.
         calls: The calls of convex layers that the function makes at that point.
@@ -79,6 +80,11 @@ class Subject:
         floats = [i for i, value in enumerate(arguments) if is_inexact(value) and value.numel()]
         chosen = [i for i in floats if arguments[i].requires_grad] or floats
         self.skipped = [names[i] for i in floats if i not in chosen]
+        self.nested = [
+            name
+            for name, value in zip(names, arguments, strict=True)
+            if not isinstance(value, Tensor) and list(_tensors(value))
+        ]
         self.inputs = [Input(names[i], i, arguments[i], domains[i]) for i in chosen]
         if isinstance(function, torch.nn.Module):
             trained = ((n, p) for n, p in function.named_parameters() if p.requires_grad)

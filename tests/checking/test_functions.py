@@ -201,3 +201,13 @@ def test_plot_shows_a_plateau_for_a_wrong_gradient(tmp_path):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         gradcheck(torch.sin, randn(2), **options)
+
+
+def test_one_tuple_holds_the_arguments():
+    report = gradcheck(lambda a, b: a * b.detach(), (randn(3), randn(3)))
+    assert [(row.name, row.verdict) for row in report.rows] == [("a", "ok"), ("b", "wrong")]
+
+
+def test_tensors_in_a_container_are_said_to_be_unchecked():
+    report = gradcheck(lambda a, batch: a * batch["b"].detach(), randn(3), {"b": randn(3)})
+    assert "batch: tensors inside a list or dict are not checked" in report.notes[0]

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from benchmarks.workloads import WORKLOADS
@@ -144,3 +145,13 @@ def test_a_model_around_a_layer():
         torch.nn.Sequential(torch.nn.Linear(4, 3), positive_part()), torch.randn(5, 4)
     )
     assert verdicts(report) == ["ok"] * 3
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
+@pytest.mark.parametrize(
+    "sparse", [torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr, scipy.sparse.csr_array]
+)
+def test_sparse_input_of_a_parameter_with_a_pattern(sparse):
+    x, A = cp.Variable(2), cp.Parameter((2, 2), sparsity=([0, 0, 1], [0, 1, 0]))
+    layer = ConvexLayer(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1))), [A], [x])
+    assert verdicts(gradcheck(layer, sparse(tensor([[1, 2], [3, 0]])))) == ["ok"]
