@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 SAMPLES_NAMED = 8  # a message counts the rest
 WARNINGS_REMEMBERED = 256
 
+# The last line of a report of failed samples, when they raise and when they are masked.
+HOW_TO_GO_ON = 'To go on without them, use on_failure="mask" or layer.solve.'
+WHAT_MASKING_GIVES = "They give zeros and a zero gradient."
+
 
 class SolveError(RuntimeError):
     """Some samples of a call have no solution.
@@ -46,6 +50,11 @@ class GradientWarning(SampleWarning):
     Attributes:
         samples: Their places in the flattened batch.
     """
+
+
+def check_on_failure(on_failure: str) -> None:
+    if on_failure not in ("raise", "mask"):
+        raise ValueError(f"on_failure must be 'raise' or 'mask', not {on_failure!r}.")
 
 
 _shown: dict = {}

@@ -12,6 +12,7 @@ from torch import Tensor
 from optlayers import limits, storage
 from optlayers.backends.backend import Backend
 from optlayers.backends.settings import Settings, resolve
+from optlayers.errors import check_on_failure
 from optlayers.inputs import bind
 from optlayers.pipeline import Pipeline
 from optlayers.program import Program
@@ -43,8 +44,7 @@ class ConvexLayer(torch.nn.Module):
         on_failure: Literal["raise", "mask"] = "raise",
     ) -> None:
         super().__init__()
-        if on_failure not in ("raise", "mask"):
-            raise ValueError(f"on_failure must be 'raise' or 'mask', not {on_failure!r}.")
+        check_on_failure(on_failure)
         definition = storage.Definition(problem, parameters, variables, gp)
         self._compile(definition, resolve(backend), on_failure)
 

@@ -13,7 +13,7 @@ from optlayers.backends import implicit, tracing
 from optlayers.backends.backend import Backend
 from optlayers.backends.kkt import Site
 from optlayers.constants import INVALID, UNCONVERGED
-from optlayers.errors import SolveError, SolveWarning, warn
+from optlayers.errors import HOW_TO_GO_ON, WHAT_MASKING_GIVES, SolveError, SolveWarning, warn
 from optlayers.inputs import Batch
 from optlayers.program import Program
 from optlayers.solution import Solution, describe_failures
@@ -51,7 +51,7 @@ class Pipeline:
         start = self.start(batch, warm_start)
         solved = self.search(batch, start, report)
         if self.backend.unrolls and batch.size:
-            return solved if solved.failed is None else self._unroll_again(batch, solved, start)
+            return self._unroll_again(batch, solved, start)
         if not torch.is_grad_enabled():
             return solved
         if solved.failed is not None:
@@ -157,15 +157,14 @@ class Pipeline:
             if not self.masks:
                 with torch.no_grad():
                     solution = self.solution(batch, solved)
-                advice = 'To go on without them, use on_failure="mask" or layer.solve.'
-                raise SolveError(f"{message}\n{advice}", solution)
-            warn(SolveWarning, f"{message}\nThey give zeros and a zero gradient.", failed)
+                raise SolveError(f"{message}\n{HOW_TO_GO_ON}", solution)
+            warn(SolveWarning, f"{message}\n{WHAT_MASKING_GIVES}", failed)
         if self.backend.keeps_iterate and (early := evidence[:, STATUS] == UNCONVERGED).any():
             message = describe_failures(evidence, early, batch.shape)
             warn(SolveWarning, f"{message}\nThey give their last iterate.", early)
 
     def _unroll_again(self, batch: Batch, solved: Solved, start: Point | None) -> Solved:
-        """The failed samples' steps are in the graph, and may hold NaN: record it afresh."""
+        """If samples failed, their steps are in the graph and may hold NaN: record it afresh."""
         failed = solved.failed
         if failed is None or not solved.point.x.requires_grad:
             return solved

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from optlayers import constants
 from optlayers.errors import name_samples
-from optlayers.standard_form import Point
+from optlayers.standard_form import ITERATIONS, PRIMAL_RESIDUAL, STATUS, Point
 
 
 class Status(IntEnum):
@@ -68,9 +68,9 @@ REASONS = {
 def describe_failures(evidence: Tensor, failed: Tensor, batch_shape: tuple[int, ...]) -> str:
     """A line for each kind of failure, from evidence (batch, 5) and a mask (batch,)."""
     lines = [f"{int(failed.sum())} of {len(failed)} samples could not be solved."]
-    codes, iterations, residuals = evidence[:, 0], evidence[:, 1], evidence[:, 2:]
+    iterations, residuals = evidence[:, ITERATIONS], evidence[:, PRIMAL_RESIDUAL:]
     for status in Status:
-        chosen = failed & (codes == status)
+        chosen = failed & (evidence[:, STATUS] == status)
         if chosen.any():
             reason = REASONS.get(status) or (
                 f"the relative residual is {torch.max(residuals[chosen]):.1e} after "

@@ -94,6 +94,9 @@ class Point(NamedTuple):
     x: Tensor
     y: Tensor
 
+    def select(self, samples: Tensor | slice) -> "Point":
+        return Point(self.x[samples], self.y[samples])
+
 
 class Outcome(NamedTuple):
     """A solver's answer for a batch, in the user's units.

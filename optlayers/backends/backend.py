@@ -112,7 +112,7 @@ class Backend:
         live = (gx != 0).any(1) | (gy != 0).any(1)
         whole = Sensitivity(gx.new_zeros(gx.shape), gy.new_zeros(gy.shape), gx.new_zeros(len(gx)))
         if live.any():
-            some = self._sensitivity(_select(data, live), _rows(point, live), gx[live], gy[live])
+            some = self._sensitivity(_select(data, live), point.select(live), gx[live], gy[live])
             for rows, part in zip(whole, some, strict=True):
                 rows[live] = part.to(rows.dtype)
         return _review(whole, gx, gy, batch_shape)
@@ -123,7 +123,7 @@ class Backend:
             return engine.solve_kkt(data, point, gx, gy)
         with torch.autocast(gx.device.type, enabled=False):
             parts = [
-                engine.solve_kkt(data.select(at), _rows(point, at), gx[at], gy[at])
+                engine.solve_kkt(data.select(at), point.select(at), gx[at], gy[at])
                 for at in _pieces(engine, len(gx), gx.device)
             ]
         return Sensitivity(*_join(parts))
@@ -141,7 +141,7 @@ class Backend:
                 if parts and not self.truncates and time.monotonic() > deadline:
                     parts.append(self._unsolved(data.q, batch - at.start))
                     break
-                parts.append(engine.solve(data.select(at), start and _rows(start, at)))
+                parts.append(engine.solve(data.select(at), start and start.select(at)))
         return Outcome(*_join(parts)) if parts else self._unsolved(data.q, 0)
 
     def _unsolved(self, like: Tensor, samples: int) -> Outcome:
@@ -207,10 +207,6 @@ def _pieces(engine: Engine, batch: int, device: torch.device) -> Iterator[slice]
 
 def _join(parts: Sequence[tuple[Tensor, ...]]) -> Sequence[Tensor]:
     return parts[0] if len(parts) == 1 else [torch.cat(rows) for rows in zip(*parts, strict=True)]
-
-
-def _rows(point: Point, at: Tensor | slice) -> Point:
-    return Point(point.x[at], point.y[at])
 
 
 def _select(data: ConeData, chosen: Tensor) -> ConeData:

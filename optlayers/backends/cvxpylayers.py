@@ -89,8 +89,7 @@ class CVXPYLayersEngine(Engine):
         gx, gy = gx.cpu(), gy.cpu()
         found = self._differentiate(data, point, gx, gy)
         if (rest := ~(found.error <= KKT_TOLERANCE)).any():
-            at = Point(point.x[rest], point.y[rest])
-            again = self._own.solve_kkt(data.select(rest), at, gx[rest], gy[rest])
+            again = self._own.solve_kkt(data.select(rest), point.select(rest), gx[rest], gy[rest])
             for whole, part in zip(found, again, strict=True):
                 whole[rest] = part
         return Sensitivity(*(part.to(device) for part in found))

@@ -38,14 +38,8 @@ class Engine(ABC):
         """Solve Pu + A'w = gx and DAu - (I - D)w = D gy, with D the Jacobian of Π at y + Ax - b.
 
         The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
-        This and `pull_back` run under `no_grad`, on tensors that may still require a gradient.
+        It runs under `no_grad`, on tensors that may still require a gradient.
         """
-
-    def pull_back(
-        self, data: ConeData, point: Point, u: Tensor, w: Tensor, wanted: Sequence[bool]
-    ) -> tuple[Tensor | None, ...]:
-        """The gradients of P, q, A and b, as `data_gradients` gives them."""
-        return data_gradients(self.pattern, data, point, u, w, wanted)
 
     def bytes_needed(self, samples: int) -> int:
         """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.

@@ -91,8 +91,7 @@ class _Envelope(torch.autograd.Function):
         *data, x, y = ctx.saved_tensors
         # These give ∂P = xx'/2 and ∂A = yx', and half of ∂q = x and ∂b = -y.
         u, w = (cotangents[0][:, None] / -2 * part for part in (x, y))
-        pull = _engine_pull_back if _is_final(u, w) else _traced_pull_back
-        dP, dq, dA, db = pull(ctx, ConeData(*data), Point(x, y), u, w)
+        dP, dq, dA, db = _pull_back(ctx, ConeData(*data), Point(x, y), u, w)
         dq, db = (None if part is None else 2 * part for part in (dq, db))
         return None, dP, dq, dA, db, None, None
 
@@ -112,9 +111,9 @@ def _backward(ctx: Any, gx: Tensor, gy: Tensor, *, sparingly: bool) -> tuple[Ten
     P, q, A, b, x, y = ctx.saved_tensors
     site, data, point = ctx.site, ConeData(P, q, A, b), Point(x, y)
     if not _is_final(gx, gy) or gx.shape[0] == 0:
-        return _traced_pull_back(ctx, data, point, *solve_kkt(site, data, point, gx, gy))
+        return _pull_back(ctx, data, point, *solve_kkt(site, data, point, gx, gy))
     solve = site.backend.solve_kkt_sparingly if sparingly else site.backend.solve_kkt
-    return _engine_pull_back(ctx, data, point, *solve(data, point, gx, gy, site.batch_shape))
+    return _pull_back(ctx, data, point, *solve(data, point, gx, gy, site.batch_shape))
 
 
 def _is_final(gx: Tensor, gy: Tensor) -> bool:
@@ -127,14 +126,7 @@ def _is_final(gx: Tensor, gy: Tensor) -> bool:
     )
 
 
-def _engine_pull_back(
-    ctx: Any, data: ConeData, point: Point, u: Tensor, w: Tensor
-) -> tuple[Tensor | None, ...]:
-    engine = ctx.site.backend.engine(u.is_cpu)
-    return engine.pull_back(data, point, u, w, ctx.needs_input_grad[1:5])
-
-
-def _traced_pull_back(
+def _pull_back(
     ctx: Any, data: ConeData, point: Point, u: Tensor, w: Tensor
 ) -> tuple[Tensor | None, ...]:
     return data_gradients(ctx.site.pattern, data, point, u, w, ctx.needs_input_grad[1:5])

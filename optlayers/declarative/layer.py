@@ -11,11 +11,21 @@ import torch
 from torch import Tensor
 
 from optlayers.declarative.gradient import attach, without_nans
-from optlayers.declarative.optimality import largest, length
+from optlayers.declarative.optimality import length
 from optlayers.declarative.problem import Function, Functions, SmoothProblem, widen
 from optlayers.declarative.search import Found, search
-from optlayers.errors import GradientWarning, SolveError, SolveWarning, name_samples, warn
+from optlayers.errors import (
+    HOW_TO_GO_ON,
+    WHAT_MASKING_GIVES,
+    GradientWarning,
+    SolveError,
+    SolveWarning,
+    check_on_failure,
+    name_samples,
+    warn,
+)
 from optlayers.solution import Solution, Status
+from optlayers.solvers.batches import largest
 
 _STIFFNESS = 10.0  # the first penalty of a search from `start`
 _STIFFNESS_NEAR = 1e5  # and of one that only refines the answer of the user's solver
@@ -63,8 +73,7 @@ class DeclarativeLayer(torch.nn.Module):
             raise TypeError("objective, equality, inequality and solver must each be one function.")
         if not (0 < tolerance < 1 and max_iterations >= 1):
             raise ValueError("tolerance must lie in (0, 1), and max_iterations be at least 1.")
-        if on_failure not in ("raise", "mask"):
-            raise ValueError(f"on_failure must be 'raise' or 'mask', not {on_failure!r}.")
+        check_on_failure(on_failure)
         self.objective, self.equality, self.inequality = objective, equality, inequality
         self.solver, self.on_failure = solver, on_failure
         self.tolerance, self.max_iterations = tolerance, max_iterations
@@ -79,9 +88,8 @@ class DeclarativeLayer(torch.nn.Module):
         if (failed := solution.status != Status.OPTIMAL).any():
             message = self._describe(solution.status)
             if self.on_failure == "raise":
-                advice = 'To go on without them, use on_failure="mask" or layer.solve.'
-                raise SolveError(f"{message}\n{advice}", _detached(solution))
-            warn(SolveWarning, f"{message}\nThey give zeros and a zero gradient.", failed)
+                raise SolveError(f"{message}\n{HOW_TO_GO_ON}", _detached(solution))
+            warn(SolveWarning, f"{message}\n{WHAT_MASKING_GIVES}", failed)
         return solution.variables
 
     def solve(self, start: Tensor, *parameters: Any) -> Solution:

@@ -4,16 +4,12 @@ import torch
 from torch import Tensor
 
 from optlayers.declarative.problem import Expansion, SmoothProblem
+from optlayers.solvers.batches import largest
 
 _SIZE_FLOOR = 1e-4  # each entry of x counts as at least this share of max(‖x‖∞, 1)
 _CURVATURE = 1e-6  # negative curvature below this share of the Hessian is rounding
 _RANK = 1e-11  # smaller eigenvalues of an equilibrated KKT matrix count as zero
 _RUIZ_PASSES = 6
-
-
-def largest(values: Tensor) -> Tensor:
-    """Each sample's largest magnitude, as (batch, 1); zero if it has no entries."""
-    return torch.nn.functional.pad(values.abs().flatten(1), (0, 1)).amax(1, keepdim=True)
 
 
 def length(x: Tensor) -> Tensor:
@@ -69,7 +65,7 @@ def verify(problem: SmoothProblem, x: Tensor, y: Tensor, tolerance: float) -> tu
     slack = _share(at.c, times(at.jacobian.abs(), size))
     parts = problem.project(slack), _share(at.gradient, terms), torch.where(active, slack, 0)
     residuals = torch.cat([largest(part) for part in parts], 1)
-    finite = problem.evaluate(x)[0].isfinite() & largest(at.hessian)[:, 0].isfinite()
+    finite = problem.evaluate(x)[0].isfinite() & largest(at.hessian.flatten(1))[:, 0].isfinite()
     upward = _curves_upward(hessian_ahead, normals)
     return (residuals <= tolerance).all(1) & finite & upward, residuals
 
@@ -83,5 +79,5 @@ def _curves_upward(hessian: Tensor, normals: Tensor) -> Tensor:
     normals = (normals / normals.norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
     identity = torch.eye(hessian.shape[-1], dtype=hessian.dtype, device=hessian.device)
     tangent = identity - torch.linalg.pinv(normals, rtol=_RANK) @ normals
-    relative = (hessian / largest(hessian)[..., None]).nan_to_num(0, 0, 0)
+    relative = (hessian / largest(hessian.flatten(1))[..., None]).nan_to_num(0, 0, 0)
     return torch.linalg.eigvalsh(tangent @ relative @ tangent)[:, 0] >= -_CURVATURE

@@ -8,15 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from optlayers.declarative.optimality import (
-    equilibrate,
-    invert_kkt,
-    largest,
-    length,
-    times,
-    verify,
-)
+from optlayers.declarative.optimality import equilibrate, invert_kkt, length, times, verify
 from optlayers.declarative.problem import SmoothProblem
+from optlayers.solvers.batches import largest
 
 _ROUNDS = 10  # each raises σ tenfold
 _STEPS_A_ROUND = 100
@@ -48,7 +42,7 @@ def search(
     """
     y = x.new_zeros(len(x), len(problem.is_equality))
     at = problem.expand(x, y)
-    curvature = torch.maximum(largest(at.hessian), largest(at.gradient) / length(x))
+    curvature = torch.maximum(largest(at.hessian.flatten(1)), largest(at.gradient) / length(x))
     slope = torch.maximum(at.jacobian.norm(dim=-1), at.c.abs() / length(x))
     curvature, slope = (torch.where(part > 0, part, 1.0) for part in (curvature, slope))
     penalty = stiffness * curvature / slope**2

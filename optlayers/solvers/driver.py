@@ -46,7 +46,7 @@ class Batch(NamedTuple):
 
 def solve(plan: Plan, yardstick: Yardstick, ledger: Ledger, samples: Tensor) -> None:
     """Improve the ledger's points for these samples, until each is decided or a limit is met."""
-    start = Point(*(part[samples] for part in ledger.point))
+    start = ledger.point.select(samples)
     yardstick = select(yardstick, samples)
     batch = Batch(
         yardstick, Iterate.at(start), Control.initial(yardstick.problem, len(samples)), start

@@ -54,7 +54,7 @@ class Ledger:
     def _enter(
         self, samples: Tensor, mask: Tensor, point: Point, status: Tensor, residuals: Tensor
     ) -> None:
-        old = self.point.x[samples], self.point.y[samples], self.evidence[samples]
+        old = *self.point.select(samples), self.evidence[samples]
         evidence = torch.cat([status, old[2][:, ITERATIONS, None], residuals], 1)
         new = choose(mask & self.is_open(samples)[:, None], (*point, evidence), old)
         self.point.x[samples], self.point.y[samples], self.evidence[samples] = new

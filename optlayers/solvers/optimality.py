@@ -106,7 +106,7 @@ class Yardstick(NamedTuple):
             _largest_share(problem.P.times(ray), self.P.times(size)),
             _largest_share(outside, problem.cone.pool(self.A.times(size))),
         )
-        terms = inner(problem.q.abs(), ray.abs()) + floor * largest(problem.q)
+        terms = inner(problem.q.abs(), size) + floor * largest(problem.q)
         return _is_ray(error, -inner(problem.q, ray), terms)
 
     def judge(self, point: Point) -> Tensor:
@@ -131,17 +131,15 @@ def verify(pattern: Pattern, data: ConeData, point: Point, tolerance: float) -> 
 
 def evidence_of(residuals: Tensor, valid: Tensor, tolerance: float, iterations: int = 0) -> Tensor:
     residuals = residuals.where(valid, torch.inf)
-    status = torch.where(largest(residuals) <= tolerance, OPTIMAL, UNCONVERGED).where(
-        valid, INVALID
-    )
+    status = torch.where(largest(residuals) <= tolerance, OPTIMAL, UNCONVERGED)
+    status = status.where(valid, INVALID)
     return torch.cat([status, iterations * valid.expand_as(status), residuals.double()], 1)
 
 
 def _largest_share(residual: Tensor, terms: Tensor) -> Tensor:
     """The largest ratio. 0/0 is zero, and nothing that overflowed can pass."""
-    return largest((residual / terms).where(residual != 0, 0) + 0 * terms).nan_to_num(
-        torch.inf, torch.inf
-    )
+    shares = (residual / terms).where(residual != 0, 0) + 0 * terms
+    return largest(shares).nan_to_num(torch.inf, torch.inf)
 
 
 def _is_ray(error: Tensor, gain: Tensor, terms: Tensor) -> Tensor:

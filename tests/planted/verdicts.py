@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 import optlayers
+from optlayers.backends.engine import data_gradients
 from optlayers.constants import INFEASIBLE, KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from optlayers.standard_form import STATUS, Point
 from tests.planted.problems import plant
@@ -40,7 +41,8 @@ def through_engine(planted, make_engine):
     solved = torch.tensor(status == OPTIMAL)[:, None]
     point = Point(x.where(solved, 0), y.where(solved, 0))
     u, w, error = engine.solve_kkt(data, point, planted.weights() * solved, torch.zeros_like(y))
-    gradients = engine.pull_back(data, point, u.where(solved, 0), w.where(solved, 0), [True] * 4)
+    u, w = u.where(solved, 0), w.where(solved, 0)
+    gradients = data_gradients(engine.pattern, data, point, u, w, [True] * 4)
     warned = ~(error <= KKT_TOLERANCE).numpy()
     return Attempt(status, x.numpy(), _slope(gradients, planted.direction), warned)
 

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from optlayers import PDHG
+from optlayers.backends.engine import data_gradients
 from optlayers.backends.torch_engine import TorchEngine
 from optlayers.cones import Cones
 from optlayers.solvers import normal
@@ -19,7 +20,7 @@ def test_the_system_gives_the_planted_derivatives_of_x_and_y(monkeypatch, dense_
     engine, data, point = TorchEngine(planted.pattern, PDHG()), planted.data, planted.point
     gx, gy = map(torch.randn_like, point)
     u, w, error = engine.solve_kkt(data, point, gx, gy)
-    gradients = engine.pull_back(data, point, u, w, [True] * 4)
+    gradients = data_gradients(planted.pattern, data, point, u, w, [True] * 4)
     slope = sum((g * d).sum(1) for g, d in zip(gradients, planted.direction, strict=True))
     torch.testing.assert_close(
         slope, (gx * planted.tangent.x).sum(1) + (gy * planted.tangent.y).sum(1)
