@@ -85,7 +85,7 @@ class Pipeline:
         values = batch.flatten()
         self.program.check(values, batch.shape)
         data = self.cone_data(batch, values)
-        (x, y, evidence), optimal = self.backend.solve(data, start)
+        (x, y, evidence), optimal = self.backend.solve(data, start, batch.shape)
         invalid = _not_finite(values)  # such an input need not have reached the cone data
         if invalid is not None and invalid.any():
             evidence, optimal = evidence.clone(), False
@@ -172,7 +172,7 @@ class Pipeline:
         if failed.all():
             return attached(self.backend.handle, batch, solved)
         start = start and Point(*masking.stand_in(start, failed))
-        (x, y, evidence), _ = self.backend.solve(solved.data, start)
+        (x, y, evidence), _ = self.backend.solve(solved.data, start, batch.shape)
         evidence = torch.where(failed[:, None], solved.evidence, evidence)
         return solved._replace(
             point=Point(x, y), evidence=evidence, failed=self.backend.failed(evidence)

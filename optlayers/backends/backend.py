@@ -78,11 +78,15 @@ class Backend:
             return (status != OPTIMAL) & (status != UNCONVERGED)
         return status != OPTIMAL
 
-    def solve(self, data: ConeData, start: Point | None = None) -> tuple[Outcome, bool]:
+    def solve(
+        self, data: ConeData, start: Point | None, batch_shape: Sequence[int]
+    ) -> tuple[Outcome, bool]:
         """The final outcome of a batch, and whether all of it is optimal."""
-        if not self.unrolls:
-            data = ConeData(*[part.detach() if part.requires_grad else part for part in data])
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
+        if self.unrolls:
+            engine = engine.within(batch_shape)
+        else:
+            data = ConeData(*[part.detach() if part.requires_grad else part for part in data])
         deadline = math.inf if limit is None else time.monotonic() + limit
         if data.q.is_meta:  # there are shapes but no values, so nothing can stop or fail
             blank = self._unsolved(data.q, data.batch)
@@ -141,7 +145,8 @@ class Backend:
                 if parts and not self.truncates and time.monotonic() > deadline:
                     parts.append(self._unsolved(data.q, batch - at.start))
                     break
-                parts.append(engine.solve(data.select(at), start and start.select(at)))
+                piece = engine.within((batch,), at)
+                parts.append(piece.solve(data.select(at), start and start.select(at)))
         return Outcome(*_join(parts)) if parts else self._unsolved(data.q, 0)
 
     def _unsolved(self, like: Tensor, samples: int) -> Outcome:
@@ -155,7 +160,9 @@ class Backend:
         again = outcome.evidence[:, STATUS] == UNCONVERGED
         if not again.any() or time.monotonic() > deadline:
             return outcome
-        cold = self._attempt(engine, _select(data, again), None, deadline)
+        cold = self._attempt(
+            engine.within(again.shape, again), _select(data, again), None, deadline
+        )
         merged = Outcome(*(a.index_put((again,), b) for a, b in zip(outcome, cold, strict=True)))
         merged.evidence[again, ITERATIONS] += outcome.evidence[again, ITERATIONS]
         return merged
@@ -176,12 +183,12 @@ class Backend:
         doubtful = outcome.evidence[:, STATUS] == UNBOUNDED
         if not doubtful.any():
             return outcome
+        engine = engine.within(doubtful.shape, doubtful)
         with torch.no_grad():
             P, q, A, b = _select(data, doubtful)
             bare = ConeData(torch.zeros_like(P[:1]), torch.zeros_like(q), A, b)
-            found = self._rescue(
-                engine, bare, self._attempt(engine, bare, None, deadline), deadline
-            )
+            found = self._attempt(engine, bare, None, deadline)
+            found = self._rescue(engine, bare, found, deadline)
         status = found.evidence[:, STATUS]
         evidence = outcome.evidence.clone()
         evidence[doubtful, STATUS] = torch.where(status == OPTIMAL, UNBOUNDED, status)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -40,6 +40,13 @@ class Engine(ABC):
         The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
         It runs under `no_grad`, on tensors that may still require a gradient.
         """
+
+    def within(self, batch_shape: Sequence[int], samples: Tensor | slice = slice(None)) -> Self:
+        """The engine for some samples of a flattened batch, which its warnings name as of that.
+
+        An engine that gives no warnings is the same for all samples.
+        """
+        return self
 
     def bytes_needed(self, samples: int) -> int:
         """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.

@@ -1,7 +1,10 @@
 """Our methods in plain torch operations: the path for a GPU, and for unrolled gradients."""
 
+import copy
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -31,6 +34,8 @@ class TorchEngine(Engine):
         super().__init__(pattern)
         self.settings = settings
         self.dtype: torch.dtype = getattr(torch, settings.precision)
+        # Each batch that these samples were picked from, with the pick; the largest comes last.
+        self._origins: list[tuple[Sequence[int], Tensor | slice]] = []
 
     def solve(self, data: ConeData, start: Point | None = None) -> Outcome:
         if self.settings.gradient == "implicit":
@@ -49,6 +54,11 @@ class TorchEngine(Engine):
         x, y = (part.expand(len(gx), -1) for part in problem.scaling.apply(point))
         scaled, error = kkt.solve_kkt(problem, Point(x, y), Point(column * gx, row * gy))
         return Sensitivity(*problem.scaling.undo(scaled), error)
+
+    def within(self, batch_shape: Sequence[int], samples: Tensor | slice = slice(None)) -> Self:
+        twin = copy.copy(self)
+        twin._origins = [(batch_shape, samples), *self._origins]
+        return twin
 
     def bytes_needed(self, samples: int) -> int:
         n, m, settings = self.pattern.n, self.pattern.m, self.settings
@@ -95,7 +105,7 @@ class TorchEngine(Engine):
         problem = scale(self.pattern, data, self.dtype, scaling)
         review = partial(self._review_backward, optimal)
         last, unsettled = unrolled.settle(self._plan, problem, solution, ledger, review)
-        _warn_unsettled(optimal, unsettled, "within max_iterations and time_limit")
+        self._warn_unsettled(optimal, unsettled, "within max_iterations and time_limit")
         parts = zip(point, scaling.undo(last), strict=True)
         return Point(*(whole.index_add(0, samples, part - part.detach()) for whole, part in parts))
 
@@ -106,8 +116,23 @@ class TorchEngine(Engine):
             return True  # a vectorized backward pass cannot branch on its data
         allowed = UNROLLED_SLACK * unrolled.derivative_tolerance(self.settings.tolerance)
         if final:
-            _warn_unsettled(optimal, missed > allowed, "as the solution may not be unique")
+            self._warn_unsettled(optimal, missed > allowed, "as the solution may not be unique")
         return not (missed > allowed).any()
+
+    def _warn_unsettled(self, optimal: Tensor, unsettled: Tensor, reason: str) -> None:
+        """Warn of some of the optimal samples."""
+        if not unsettled.any():
+            return
+        chosen = torch.zeros_like(optimal).masked_scatter(optimal, unsettled)
+        for shape, samples in self._origins:
+            whole = chosen.new_zeros(math.prod(shape))
+            whole[samples] = chosen
+            chosen = whole.reshape(tuple(shape))
+        message = (
+            f"The unrolled derivative of {name_samples(chosen, chosen.shape)} has not converged, "
+            f"{reason}, and may be wrong. The backend 'pdhg' solves for the derivative directly."
+        )
+        warn(GradientWarning, message, chosen)
 
     def _truncate(self, data: ConeData, valid: Tensor, start: Point | None, steps: int) -> Outcome:
         problem = scale(self.pattern, clean(data, valid), self.dtype, smooth=True)
@@ -130,14 +155,3 @@ class TorchEngine(Engine):
             return origin
         usable = choose(valid & finite(*start), start, origin)
         return Point(*(part.to(self.dtype) for part in problem.scaling.apply(usable)))
-
-
-def _warn_unsettled(optimal: Tensor, unsettled: Tensor, reason: str) -> None:
-    """Warn of some of the optimal samples."""
-    if unsettled.any():
-        chosen = torch.zeros_like(optimal).masked_scatter(optimal, unsettled)
-        message = (
-            f"The unrolled derivative of {name_samples(chosen, chosen.shape)} has not converged, "
-            f"{reason}, and may be wrong. The backend 'pdhg' solves for the derivative directly."
-        )
-        warn(GradientWarning, message, chosen)

@@ -3,10 +3,11 @@
 import math
 import time
 
+import cvxpy as cp
 import pytest
 import torch
 
-from optlayers import PDHG, GradientWarning, Status
+from optlayers import PDHG, ConvexLayer, GradientWarning, Status
 from optlayers.backends import backend, memory
 from optlayers.backends.torch_engine import TorchEngine
 from optlayers.constants import UNCONVERGED
@@ -103,3 +104,25 @@ def test_an_overflow_upstream_passes_through_its_own_sample_without_a_warning():
     relu_layer()(p)[0].backward(cotangent)
     assert not p.grad[0].isfinite().all()
     close(p.grad[1], cotangent[1])
+
+
+@pytest.mark.parametrize("retried", [False, True])
+def test_an_unrolled_warning_names_its_sample_as_in_the_whole_batch(Engine, monkeypatch, retried):
+    solve = Engine.solve
+
+    def stumble(self, data, start=None):
+        outcome = solve(self, data, start)
+        if start is not None:
+            outcome.evidence[1, STATUS] = UNCONVERGED
+        return outcome
+
+    Engine.solve, Engine.bytes_needed = stumble, lambda self, samples: samples * 10**8
+    monkeypatch.setattr(memory, "available", lambda device: 5 * 10**8)  # pieces of two
+    x, total = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(0), [cp.sum(x) == total])  # x is not unique
+    layer, totals = ConvexLayer(problem, [total], [x], backend="unrolled"), 3 + randn(2, 4)
+    layer(totals)
+    (found,) = layer(totals.requires_grad_(), warm_start=retried)
+    with pytest.warns(GradientWarning, match=r"of sample \(1, 3\) has not converged") as seen:
+        found[1, 3, 0].backward()
+    assert [warning.message.samples for warning in seen] == [[7]]
