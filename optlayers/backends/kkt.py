@@ -20,9 +20,8 @@ from optlayers.backends import tracing
 from optlayers.backends.backend import Backend
 from optlayers.backends.engine import data_gradients
 from optlayers.backends.products import A_times, A_transposed_times, symmetric_P_times
+from optlayers.cones.cone import check_order
 from optlayers.standard_form import ConeData, Pattern, Point
-
-HIGHEST_ORDER = 3  # the Jacobians of the curved cones have two exact derivatives
 
 
 class Site:
@@ -34,11 +33,8 @@ class Site:
 
     def deeper(self) -> "Site":
         """The site of the next derivative."""
-        if self.order >= HIGHEST_ORDER and self.pattern.cones.curved_sizes:
-            raise NotImplementedError(
-                f"A solution has derivatives up to order {HIGHEST_ORDER} here; higher ones exist "
-                "only for linear and quadratic programs."
-            )
+        if self.pattern.cones.curved_sizes:
+            check_order(self.order + 1)
         return Site(self.backend, self.batch_shape, self.order + 1)
 
 

@@ -5,9 +5,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 Elementwise = Callable[[Tensor], Tensor]
+
+HIGHEST_ORDER = 3  # the Jacobians of the curved cones have two exact derivatives
 
 
 class Jacobian(Protocol):
@@ -31,7 +33,9 @@ class Cone(Protocol):
 
 def is_transformed(v: Tensor) -> bool:
     """Whether v is under `torch.func` or forward-mode differentiation."""
-    return torch._C._are_functorch_transforms_active() or unpack_dual(v).tangent is not None
+    return (
+        torch._C._are_functorch_transforms_active() or forward_ad.unpack_dual(v).tangent is not None
+    )
 
 
 def is_tracked(v: Tensor) -> bool:
@@ -39,8 +43,17 @@ def is_tracked(v: Tensor) -> bool:
     return (v.requires_grad and torch.is_grad_enabled()) or is_transformed(v)
 
 
+def check_order(order: int) -> None:
+    """Refuse a derivative through a curved cone that would not be exact."""
+    if order > HIGHEST_ORDER:
+        raise NotImplementedError(
+            f"A solution has derivatives up to order {HIGHEST_ORDER} here; higher ones exist "
+            "only for linear and quadratic programs."
+        )
+
+
 def project(cone: Cone, v: Tensor) -> Tensor:
-    """The cone's projection, with derivatives that come from its Jacobian. Three are exact.
+    """The cone's projection, with derivatives that come from its Jacobian. A fourth raises.
 
     Autograd's own would be NaN at a zero norm and at repeated eigenvalues.
     """
@@ -51,7 +64,7 @@ def project(cone: Cone, v: Tensor) -> Tensor:
     start = v.detach()
     path = v - start
     change = cone.jacobian(start)(path) + 3 * cone.jacobian(start + path * (2 / 3))(path)
-    return cone.project(start) + change / 4
+    return cone.project(start) + change / 4 + _Remainder.apply(v, 0)
 
 
 class _Projection(torch.autograd.Function):
@@ -63,4 +76,33 @@ class _Projection(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.cone.jacobian(*ctx.saved_tensors)(gradient), None
+        (v,) = ctx.saved_tensors
+        pulled = ctx.cone.jacobian(v)(gradient)
+        return pulled + gradient * _Remainder.apply(v, 1) if is_tracked(v) else pulled, None
+
+
+class _Remainder(torch.autograd.Function):
+    """What a derivative of the projection lacks: zero at the exact orders, and an error beyond."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(v: Tensor, order: int) -> Tensor:
+        check_order(order)
+        return torch.zeros_like(v)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        v, ctx.order = inputs
+        ctx.save_for_backward(v)
+        ctx.save_for_forward(v)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None]:
+        return cotangents[0] * _Remainder.apply(*ctx.saved_tensors, ctx.order + 1), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        with forward_ad._set_fwd_grad_enabled(True):  # so that an outer `jvp` counts too
+            v = forward_ad.unpack_dual(*ctx.saved_tensors).primal
+            return tangents[0] * _Remainder.apply(v, ctx.order + 1)

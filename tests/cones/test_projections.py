@@ -133,6 +133,35 @@ def test_function_transforms_agree():
     assert torch.autograd.gradcheck(bend, v.requires_grad_(), fast_mode=True)
 
 
+def by_autograd(f):
+    return lambda t: torch.autograd.grad(f(t), t, create_graph=True)[0]
+
+
+@pytest.mark.parametrize(
+    "derivatives",
+    [
+        [by_autograd] * 4,
+        [torch.func.grad] * 4,
+        [torch.func.jacfwd] * 4,
+        [torch.func.jacfwd, torch.func.jacrev, by_autograd, by_autograd],
+    ],
+    ids=["autograd", "reverse", "forward", "mixed"],
+)
+def test_the_third_derivative_is_exact_and_a_fourth_raises(derivatives):
+    """The height of the projection of (0, 1, t) is √(1 + t²)/2."""
+    cones, axes = Cones(second_order=(3,)), torch.eye(3, dtype=torch.float64)
+    t = torch.tensor(0.75, dtype=torch.float64, requires_grad=True)
+
+    def f(t):
+        return cones.project(axes[1] + t * axes[2])[0]
+
+    for derivative in derivatives[:3]:
+        f = derivative(f)
+    torch.testing.assert_close(f(t), -1.5 * t / (1 + t * t) ** 2.5)
+    with pytest.raises(NotImplementedError, match="up to order 3"):
+        derivatives[3](f)(t)
+
+
 def test_repeated_eigenvalues_have_exact_derivatives():
     cones = Cones(semidefinite=(4,))
     v = torch.diag(torch.tensor([2.0, 2.0, -1.0, -1.0]))[np.triu_indices(4)].double()

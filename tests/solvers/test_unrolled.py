@@ -9,6 +9,7 @@ from optlayers.backends.torch_engine import TorchEngine
 from optlayers.cones import Cones
 from optlayers.solvers import halpern, unrolled
 from optlayers.standard_form import ConeData
+from tests.layers import ball_layer, close, double, normalize
 from tests.planted import plant
 
 FLAT, CURVED = Cones(zero=1, nonnegative=5), Cones(1, 2, (3,), (2,))
@@ -75,6 +76,18 @@ def test_second_derivatives_in_a_matrix_match_the_formula():
         for f in (lambda A: layer(A)[0], exact)
     )
     torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
+
+
+def test_a_curved_cone_has_three_derivatives_and_refuses_a_fourth():
+    p = double([1, 2, 2], grad=True)
+    found, wanted = ball_layer(backend="unrolled")(p)[0], normalize(p)
+    for _ in range(3):
+        found, wanted = (
+            torch.autograd.grad(x[0], p, create_graph=True)[0] for x in (found, wanted)
+        )
+        close(found, wanted, 1e-4)
+    with pytest.raises(NotImplementedError, match="up to order 3"):
+        torch.autograd.grad(found[0], p)
 
 
 def test_a_derivative_that_has_not_converged_is_warned_of():
