@@ -1,4 +1,8 @@
+import re
+import subprocess
+import sys
 import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -13,3 +17,18 @@ def test_the_wheel_lists_every_package():
         for path in (ROOT / folder).rglob("*.py")
     }
     assert set(settings["packages"]) == found
+
+
+def test_importing_the_package_loads_none_of_the_extras():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    groups = project["optional-dependencies"].values()
+    extras = {re.split(r"[\[<>=]", line)[0] for group in groups for line in group}
+    modules = {
+        module
+        for module, owners in packages_distributions().items()
+        if extras & {owner.lower().replace("_", "-") for owner in owners}
+    }
+    assert {"lightning", "matplotlib", "sklearn", "yaml"} <= modules
+    code = "import sys, optlayers; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not modules.intersection(loaded)

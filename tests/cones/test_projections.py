@@ -4,6 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from optlayers.cones import Cones
 
@@ -60,8 +62,23 @@ def test_projection_matches_clarabel(cones):
 def test_moreau_decomposition_and_idempotence(cones, decades, dtype):
     v = draw(2000, cones.rows, decades=decades, dtype=dtype)
     v[::7] *= draw(*v[::7].shape, seed=1) > -0.5  # faces, edges and the origin
+    assert_decomposes(cones, v)
+
+
+@each_cone
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(data=st.data())
+def test_moreau_decomposition_and_idempotence_at_awkward_points(cones, data):
+    """Ties, zeros and points on a boundary, which random draws miss."""
+    sizes = st.floats(1e-30, 1e30)
+    entries = st.integers(-2, 2) | sizes | sizes.map(lambda size: -size)
+    v = data.draw(st.lists(entries, min_size=cones.rows, max_size=cones.rows))
+    assert_decomposes(cones, torch.tensor([v], dtype=torch.float64))
+
+
+def assert_decomposes(cones, v):
     size = v.abs().amax(1, keepdim=True).clamp(min=1e-30)
-    y, rounding = cones.project(v), 100 * torch.finfo(dtype).eps
+    y, rounding = cones.project(v), 100 * torch.finfo(v.dtype).eps
     assert ((cones.project(y) - y).abs() / size).max() < rounding
     assert (cones.project(v - y).abs() / size).max() < rounding
     assert ((y / size) * ((v - y) / size)).sum(1).abs().max() < rounding
