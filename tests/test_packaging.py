@@ -29,6 +29,10 @@ def test_importing_the_package_loads_none_of_the_extras():
         if extras & {owner.lower().replace("_", "-") for owner in owners}
     }
     assert {"lightning", "matplotlib", "sklearn", "yaml"} <= modules
-    code = "import sys, optlayers; print(*sys.modules)"
+    # Our dependencies load these two if they find them, so they are hidden: we must do without.
+    code = (
+        "import sys; sys.modules.update(yaml=None, charset_normalizer=None); import optlayers; "
+        "print(*(name for name, module in sys.modules.items() if module))"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not modules.intersection(loaded)

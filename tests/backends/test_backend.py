@@ -117,7 +117,8 @@ def test_an_unrolled_warning_names_its_sample_as_in_the_whole_batch(Engine, monk
         return outcome
 
     Engine.solve, Engine.bytes_needed = stumble, lambda self, samples: samples * 10**8
-    monkeypatch.setattr(memory, "available", lambda device: 5 * 10**8)  # pieces of two
+    monkeypatch.setattr(memory, "available", lambda device: 10**10)
+    monkeypatch.setattr(backend, "PIECE_BYTES", 10**8)  # pieces of two
     x, total = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(0), [cp.sum(x) == total])  # x is not unique
     layer, totals = ConvexLayer(problem, [total], [x], backend="unrolled"), 3 + randn(2, 4)

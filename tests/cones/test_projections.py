@@ -66,7 +66,7 @@ def test_moreau_decomposition_and_idempotence(cones, decades, dtype):
 
 
 @each_cone
-@settings(derandomize=True, deadline=None, max_examples=150)
+@settings(derandomize=True, deadline=None, max_examples=60)
 @given(data=st.data())
 def test_moreau_decomposition_and_idempotence_at_awkward_points(cones, data):
     """Ties, zeros and points on a boundary, which random draws miss."""

@@ -73,3 +73,10 @@ def test_weights_of_a_later_format_are_refused():
     solver = LearnedSolver(workload("simplex")[0])
     with pytest.raises(RuntimeError, match="format 2"):
         solver.load_state_dict(solver.state_dict() | {"_extra_state": torch.tensor(2)})
+
+
+def test_its_solution_is_a_warm_start_under_a_transform_too():
+    layer, (z,) = workload("simplex", n=5, batch=2)
+    solution, z = LearnedSolver(layer, steps=3).solve(z), z.clone().requires_grad_()
+    warm = torch.vmap(lambda z: layer(z, warm_start=solution)[0])(z[None])[0]
+    assert_close(*(torch.autograd.grad(x.square().sum(), z) for x in (warm, layer(z)[0])))
