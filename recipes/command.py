@@ -10,11 +10,20 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from optlayers import SolveError
-from optlayers.recipes.errors import InputError
+
+from .errors import InputError
 
 RECIPES = ("signal-recovery", "diet", "sum-rate")
 STUDIES = ("stigler", "nnls", "landing", "verification", "power-flow", "laplacian")
-EXTRA = {"charset_normalizer", "jsonargparse", "lightning", "matplotlib", "sklearn"}
+EXTRA = {
+    "charset_normalizer",
+    "filelock",
+    "jsonargparse",
+    "lightning",
+    "matplotlib",
+    "sklearn",
+    "yaml",
+}
 
 
 class Parser(argparse.ArgumentParser):

@@ -16,13 +16,14 @@ from torch.linalg import vecdot
 
 from optlayers import ConvexLayer
 from optlayers.decisions import BlackBox, Perturbed, PerturbedFenchelYoung, SPOPlus
-from optlayers.recipes.errors import InputError, check_positive
-from optlayers.recipes.examples import Arrays, Batch, Examples
-from optlayers.recipes.files import width
-from optlayers.recipes.foods import DAYS_A_YEAR, read_foods
-from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.report import literal
-from optlayers.recipes.results import beside_distribution, color
+
+from .errors import InputError, check_positive
+from .examples import Arrays, Batch, Examples
+from .files import width
+from .foods import DAYS_A_YEAR, read_foods
+from .recipe import Policy, Recipe
+from .report import literal
+from .results import beside_distribution, color
 
 Method = Literal["spo_plus", "smoothed", "black_box", "perturbed", "fenchel_young"]
 
@@ -77,7 +78,7 @@ class Data(Examples):
         return {"features": features, "prices": prices}
 
 
-class Model(Recipe):
+class Model(Recipe[Data]):
     name = "diet"
     title = "Diet: prices learned for the decisions that they lead to"
     score_name = "regret"

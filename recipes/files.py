@@ -12,8 +12,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.tables import Table, key, read_table, write_table
+from .errors import InputError
+from .tables import Table, key, read_table, write_table
 
 # A field's columns: how many numbered ones there are, or the names that follow its own, as in
 # `price_rice`. Zero and the empty list take whatever the file has.

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from optlayers import gradcheck
-from optlayers.recipes.errors import InputError
+
+from .errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,15 +12,17 @@ from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from optlayers import SolveError
-from optlayers.recipes.errors import check_positive
-from optlayers.recipes.examples import EVALUATION_BATCH, Batch, Examples, count, take
-from optlayers.recipes.files import read_samples, write_decisions
 
+from .errors import check_positive
+from .examples import EVALUATION_BATCH, Batch, Examples, count, take
+from .files import read_samples, write_decisions
+
+Data = TypeVar("Data", bound=Examples)
 Policy = Callable[[Batch], Tensor]  # from samples to their decisions
 Backend = Literal["auto", "pdhg", "unrolled", "cvxpylayers"]
 
 
-class Recipe(LightningModule):
+class Recipe(LightningModule, Generic[Data]):
     """A model that ends in a decision. A subclass writes the methods of the first group below."""
 
     name: ClassVar[str]
@@ -56,7 +58,7 @@ class Recipe(LightningModule):
 
     # What a recipe defines.
 
-    def prepare(self, data: Examples) -> None:
+    def prepare(self, data: Data) -> None:
         """Set the first weights from the data, and add to its sets whatever `score` needs."""
 
     def forward(self, batch: Batch) -> Tensor:
@@ -71,7 +73,7 @@ class Recipe(LightningModule):
         """One differentiable number a sample."""
         return self.score(self(batch), batch)
 
-    def baselines(self, data: Examples) -> dict[str, Policy]:
+    def baselines(self, data: Data) -> dict[str, Policy]:
         """The rivals, fitted on the training set and tuned on the validation set."""
         return {}
 
@@ -131,7 +133,7 @@ class Recipe(LightningModule):
 
     # Training.
 
-    def begin(self, data: Examples) -> None:
+    def begin(self, data: Data) -> None:
         """Prepare for training. The first weights compete with all later ones."""
         self.double().eval()
         self.seed = data.seed

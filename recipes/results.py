@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from torch import Tensor
 
-from optlayers.recipes.examples import Batch, Examples, count
-from optlayers.recipes.recipe import Recipe
-from optlayers.recipes.report import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, print_table
-from optlayers.recipes.runs import METRICS, Run
+from .examples import Batch, Examples, count
+from .recipe import Policy, Recipe
+from .report import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, print_table
+from .runs import METRICS, Run
 
 
 def color(policy: str) -> str:
@@ -38,7 +38,7 @@ def beside_distribution(
 
 def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
     test = data.sets["test"]
-    policies = {"learned": model, **model.baselines(data)}
+    policies: dict[str, Policy] = {"learned": model, **model.baselines(data)}
     decisions = {name: model.decide(policy, test) for name, policy in policies.items()}
     samples = {name: model.score(chosen, test).numpy() for name, chosen in decisions.items()}
     scores = {name: float(values.mean()) for name, values in samples.items()}
@@ -58,7 +58,8 @@ def report(model: Recipe, data: Examples, run: Run, before: float) -> None:
                 title=f"Test set of {count(test)}", xlabel=f"{model.score_name} (lower is better)"
             )
         model.draw(parts[-1], test, decisions)
-    np.savez(run.folder / "test.npz", **{name: test[name].numpy() for name in model.layout})
+    arrays = {name: test[name].numpy() for name in model.layout}
+    np.savez(run.folder / "test.npz", allow_pickle=False, **arrays)
     metrics = {
         "scores": scores,
         "standard_errors": errors,

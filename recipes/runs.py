@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from optlayers.recipes.errors import InputError
+from .errors import InputError
 
 FORMAT = 1
 CHECKPOINT, CONFIG, METRICS = "model.ckpt", "config.yaml", "metrics.json"

@@ -13,12 +13,13 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 from optlayers import ConvexLayer
-from optlayers.recipes.errors import InputError, check_positive
-from optlayers.recipes.examples import Arrays, Batch, Examples, count
-from optlayers.recipes.files import Layout, read_arrays, read_samples
-from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.report import GREY
-from optlayers.recipes.results import color
+
+from .errors import InputError, check_positive
+from .examples import Arrays, Batch, Examples, count
+from .files import Layout, read_arrays, read_samples
+from .recipe import Policy, Recipe
+from .report import GREY
+from .results import color
 
 RIDGES = np.logspace(-4, 1, 21)  # relative to the mean square of a signal's entries
 PAPER_SIGNAL, PAPER_MEASUREMENTS = (0.5, 0.3, 1.2, 0.8), 6
@@ -74,7 +75,7 @@ class Data(Examples):
         return {"measurements": self.random.normal(clean, self.noise), "signals": signals}
 
 
-class Model(Recipe):
+class Model(Recipe[Data]):
     name = "signal-recovery"
     title = "Signal recovery: a sensing matrix learned through nonnegative least squares"
     score_name = "relative error"

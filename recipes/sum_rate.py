@@ -11,12 +11,12 @@ from matplotlib.figure import SubFigure
 from torch import Tensor, nn
 from torch.linalg import vecdot
 
-from optlayers.recipes.errors import InputError, check_positive
-from optlayers.recipes.examples import Arrays, Batch, Examples
-from optlayers.recipes.files import Layout, read_samples
-from optlayers.recipes.power_control import PowerControl
-from optlayers.recipes.recipe import Policy, Recipe
-from optlayers.recipes.results import beside_distribution, color
+from .errors import InputError, check_positive
+from .examples import Arrays, Batch, Examples
+from .files import Layout, read_samples
+from .power_control import PowerControl
+from .recipe import Policy, Recipe
+from .results import beside_distribution, color
 
 # Simulated gains are log-uniform in these ranges, and weights are uniform in theirs.
 DIRECT, CROSS, WEIGHTS = (0.2, 2.0), (0.002, 0.02), (0.5, 1.5)
@@ -79,7 +79,8 @@ class Data(Examples):
 
     def simulate(self) -> Arrays:
         shape = (self.samples, self.links, self.links)
-        direct, cross = (self.random.uniform(*np.log(ends), shape) for ends in (DIRECT, CROSS))
+        ranges = np.log([DIRECT, CROSS])
+        direct, cross = (self.random.uniform(low, high, shape) for low, high in ranges)
         gains = np.exp(np.where(np.eye(self.links), direct, cross))
         weights = self.random.uniform(*WEIGHTS, shape[:2])
         if self.gains is not None:
@@ -92,7 +93,7 @@ class Data(Examples):
         return {"estimates": estimates, "gains": gains, "weights": weights}
 
 
-class Model(Recipe):
+class Model(Recipe[Data]):
     name = "sum-rate"
     title = "Sum rate: a channel learned through an exponential-cone program"
     score_name = "share of the sum rate lost"

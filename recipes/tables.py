@@ -17,7 +17,7 @@ from pathlib import Path
 import charset_normalizer
 import numpy as np
 
-from optlayers.recipes.errors import InputError
+from .errors import InputError
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100  # rows from the top

@@ -13,11 +13,11 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.examples import Examples
-from optlayers.recipes.recipe import Backend, Recipe
-from optlayers.recipes.results import report
-from optlayers.recipes.runs import Run
+from .errors import InputError
+from .examples import Examples
+from .recipe import Backend, Recipe
+from .results import report
+from .runs import Run
 
 TRAINER_DEFAULTS = {
     "accelerator": "cpu",

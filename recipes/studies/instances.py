@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optlayers.recipes.errors import InputError
+from ..errors import InputError
 
 
 def array(name: str, value: Any, *shape: int | None, finite: bool = True) -> Tensor:

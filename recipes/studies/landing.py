@@ -16,9 +16,10 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from optlayers import ConvexLayer
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.report import BLUE, GREY, ORANGE, figure, print_table
-from optlayers.recipes.studies.instances import array
+
+from ..errors import InputError
+from ..report import BLUE, GREY, ORANGE, figure, print_table
+from .instances import array
 
 TIGHT = 1e-5  # the largest Γ - ‖u‖ that counts as zero, as a share of the most thrust
 

@@ -16,9 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from optlayers import ConvexLayer
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.report import GREY, figure, print_table
-from optlayers.recipes.studies.instances import array, incidence
+
+from ..errors import InputError
+from ..report import GREY, figure, print_table
+from .instances import array, incidence
 
 SIDE = 8  # of the study's images
 
@@ -139,7 +140,7 @@ def run(out: Path) -> None:
     with figure(
         out, "Laplacian smoothing: the edge weights learn the borders", (15, 5.4)
     ) as canvas:
-        left, right = canvas.subfigures(1, 2, width_ratios=(2, 1.05))
+        left, right = canvas.subfigures(1, 2, squeeze=False, width_ratios=(2, 1.05))[0]
         curve, graph = left.subplots(1, 2)
         curve.plot(errors, label="training batches")
         curve.axhline(

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from optlayers import PDHG, ConvexLayer
 from optlayers.learned import LearnedSolver
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.report import BLUE, GREEN, ORANGE, figure, print_table
-from optlayers.recipes.studies import nnls_methods as methods
-from optlayers.recipes.studies.instances import array
+
+from ..errors import InputError
+from ..report import BLUE, GREEN, ORANGE, figure, print_table
+from . import nnls_methods as methods
+from .instances import array
 
 FEW = 20  # the steps of a learned solver
 UNROLLED = (10, 20, 40, 80, 160, 320)

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from optlayers import PDHG, ConvexLayer
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.report import BLUE, GREEN, GREY, figure, print_table
-from optlayers.recipes.studies.instances import array, incidence
+
+from ..errors import InputError
+from ..report import BLUE, GREEN, GREY, figure, print_table
+from .instances import array, incidence
 
 TIGHT = 1e-7  # the largest 1 - Wᵢⱼ²/(uᵢuⱼ) that counts as zero
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from optlayers import ConvexLayer
-from optlayers.recipes.foods import DAYS_A_YEAR, Foods, read_foods
-from optlayers.recipes.report import BLUE, ORANGE, figure, literal, print_table
-from optlayers.recipes.tables import write_table
+
+from ..foods import DAYS_A_YEAR, Foods, read_foods
+from ..report import BLUE, ORANGE, figure, literal, print_table
+from ..tables import write_table
 
 # A share of the whole cost below this is the solver's rounding, and is shown as zero.
 NEGLIGIBLE = 1e-7

@@ -18,9 +18,10 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 from optlayers import PDHG, ConvexLayer, Status
-from optlayers.recipes.errors import InputError
-from optlayers.recipes.report import BLUE, GREEN, GREY, ORANGE, RED, figure, print_table
-from optlayers.recipes.studies.instances import array
+
+from ..errors import InputError
+from ..report import BLUE, GREEN, GREY, ORANGE, RED, figure, print_table
+from .instances import array
 
 METHODS = ("interval", "dual", "linear", "semidefinite", "attack")
 # The semidefinite relaxation is degenerate: ask for few digits, and let Clarabel help early.
