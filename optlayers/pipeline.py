@@ -12,12 +12,12 @@ from optlayers import limits, masking
 from optlayers.backends import implicit, tracing
 from optlayers.backends.backend import Backend
 from optlayers.backends.kkt import Site
-from optlayers.constants import INVALID, UNCONVERGED
+from optlayers.constants import INVALID, STATUS, UNCONVERGED
 from optlayers.errors import HOW_TO_GO_ON, WHAT_MASKING_GIVES, SolveError, SolveWarning, warn
 from optlayers.inputs import Batch
 from optlayers.program import Program
 from optlayers.solution import Solution, describe_failures
-from optlayers.standard_form import STATUS, ConeData, Point
+from optlayers.standard_form import ConeData, Point
 
 
 class Solved(NamedTuple):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from optlayers import constants
+from optlayers.constants import ITERATIONS, PRIMAL_RESIDUAL, STATUS
 from optlayers.errors import name_samples
-from optlayers.standard_form import ITERATIONS, PRIMAL_RESIDUAL, STATUS, Point
+from optlayers.standard_form import Point
 
 
 class Status(IntEnum):

@@ -109,6 +109,3 @@ class Outcome(NamedTuple):
     x: Tensor
     y: Tensor
     evidence: Tensor
-
-
-STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)

@@ -11,9 +11,9 @@ from torch import Tensor
 from optlayers.backends import memory, tracing
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.settings import PDHG, CVXPYLayers, FirstOrder, Settings
-from optlayers.constants import KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
+from optlayers.constants import ITERATIONS, KKT_TOLERANCE, OPTIMAL, STATUS, UNBOUNDED, UNCONVERGED
 from optlayers.errors import GradientWarning, name_samples, warn
-from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
 LARGEST_LANE_MATRIX = 64  # beyond this side, LAPACK finds eigenvalues faster than the kernels

@@ -17,8 +17,8 @@ from optlayers.backends.engine import Engine
 from optlayers.backends.outside import Units, appraise, interruptibly, is_panic
 from optlayers.backends.settings import Settings
 from optlayers.cones import Cones
-from optlayers.constants import OPTIMAL, UNCONVERGED
-from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Outcome, Pattern, Point
+from optlayers.constants import ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 # Clarabel measures residuals by norms and we entry by entry, so it is asked for all it can give.
 # With chordal decomposition it calls a wrong point of SDPLIB's control1 optimal.

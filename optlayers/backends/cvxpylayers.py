@@ -25,10 +25,10 @@ from optlayers.backends.outside import Units, appraise, interruptibly, is_panic
 from optlayers.backends.products import A_times, A_transposed_times, P_times
 from optlayers.backends.restatement import Restatement, Statement
 from optlayers.backends.settings import FINEST_TOLERANCE, PDHG, CVXPYLayers
-from optlayers.constants import INVALID, KKT_TOLERANCE, UNCONVERGED
+from optlayers.constants import INVALID, KKT_TOLERANCE, STATUS, UNCONVERGED
 from optlayers.solvers.batches import divide, finite, largest
 from optlayers.solvers.problem import clean
-from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 # The largest system for diffcp's dense solve, which by then takes a fifth of a second a sample.
 # Its iterative one is loose.

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from optlayers.backends.products import outer
-from optlayers.constants import INFEASIBLE, UNBOUNDED, UNCONVERGED
+from optlayers.constants import INFEASIBLE, STATUS, UNBOUNDED, UNCONVERGED
 from optlayers.solvers.batches import divide, largest
 from optlayers.solvers.optimality import Yardstick, verify
 from optlayers.solvers.problem import scale
-from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 Result = TypeVar("Result")
 POLL_SECONDS = 0.1  # on Windows, a wait without a timeout does not hear Ctrl-C

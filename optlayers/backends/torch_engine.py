@@ -12,7 +12,7 @@ from torch import Tensor
 from optlayers.backends.engine import Engine, Sensitivity
 from optlayers.backends.settings import ADMM, PDG, PDHG, FirstOrder
 from optlayers.cones.cone import is_tracked, is_transformed
-from optlayers.constants import CHECK_EVERY, INVALID, OPTIMAL
+from optlayers.constants import CHECK_EVERY, INVALID, OPTIMAL, STATUS
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.solvers import admm, driver, kkt, normal, pdg, pdhg, unrolled
 from optlayers.solvers.batches import choose, detach, finite, select
@@ -21,7 +21,7 @@ from optlayers.solvers.method import compiled
 from optlayers.solvers.operators import PRIVATE_FILL
 from optlayers.solvers.optimality import Yardstick, evidence_of
 from optlayers.solvers.problem import Problem, clean, scale
-from optlayers.standard_form import STATUS, ConeData, Outcome, Pattern, Point
+from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 METHODS = {PDHG: pdhg.METHOD, ADMM: admm.METHOD, PDG: pdg.METHOD}
 # A cotangent may die away this many times less than the trial perturbation and still pass.

@@ -6,10 +6,18 @@ import time
 import torch
 from torch import Tensor
 
-from optlayers.constants import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
+from optlayers.constants import (
+    INFEASIBLE,
+    ITERATIONS,
+    OPTIMAL,
+    PRIMAL_RESIDUAL,
+    STATUS,
+    UNBOUNDED,
+    UNCONVERGED,
+)
 from optlayers.solvers.batches import choose, finite, largest
 from optlayers.solvers.optimality import Yardstick
-from optlayers.standard_form import ITERATIONS, PRIMAL_RESIDUAL, STATUS, Point
+from optlayers.standard_form import Point
 
 
 class Ledger:

@@ -10,8 +10,7 @@ import torch
 from optlayers import PDHG, ConvexLayer, GradientWarning, Status
 from optlayers.backends import backend, memory
 from optlayers.backends.torch_engine import TorchEngine
-from optlayers.constants import UNCONVERGED
-from optlayers.standard_form import STATUS
+from optlayers.constants import STATUS, UNCONVERGED
 from tests.layers import (
     ball_layer,
     close,

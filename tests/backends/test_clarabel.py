@@ -11,8 +11,8 @@ from optlayers import PDHG
 from optlayers.backends import clarabel, outside
 from optlayers.backends.backend import choose_engine
 from optlayers.cones import Cones
-from optlayers.constants import OPTIMAL, UNCONVERGED
-from optlayers.standard_form import STATUS, Point
+from optlayers.constants import OPTIMAL, STATUS, UNCONVERGED
+from optlayers.standard_form import Point
 from tests.planted import plant
 
 ALL_CONES = Cones(1, 3, (3,), (3, 4), 1, (0.3,))

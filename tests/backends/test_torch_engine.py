@@ -11,9 +11,9 @@ from optlayers import ADMM, PDG, PDHG, ConvexLayer
 from optlayers.backends import torch_engine
 from optlayers.backends.torch_engine import TorchEngine
 from optlayers.cones import Cones
-from optlayers.constants import INVALID, OPTIMAL, UNCONVERGED
+from optlayers.constants import INVALID, ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers.solvers import method
-from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Pattern
+from optlayers.standard_form import ConeData, Pattern
 from tests.planted import plant, tally, through_engine
 
 FLAT, MIXED = Cones(zero=1, nonnegative=5), Cones(1, 4, (3,), (2,), 1, (0.3,))

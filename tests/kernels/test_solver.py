@@ -9,10 +9,10 @@ import torch
 
 from optlayers import PDHG
 from optlayers.backends.kernel_engine import KernelEngine
-from optlayers.constants import INVALID, OPTIMAL, UNCONVERGED
+from optlayers.constants import INVALID, ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers.kernels import plan, solver
 from optlayers.solvers.optimality import verify
-from optlayers.standard_form import ITERATIONS, STATUS, ConeData, Point
+from optlayers.standard_form import ConeData, Point
 from tests.planted import FAULTS, KINDS, plant, tally, through_engine
 
 SOLVABLE = range(0, 12 * len(KINDS), len(KINDS))

@@ -9,8 +9,8 @@ import torch
 
 import optlayers
 from optlayers.backends.engine import data_gradients
-from optlayers.constants import INFEASIBLE, KKT_TOLERANCE, OPTIMAL, UNBOUNDED, UNCONVERGED
-from optlayers.standard_form import STATUS, Point
+from optlayers.constants import INFEASIBLE, KKT_TOLERANCE, OPTIMAL, STATUS, UNBOUNDED, UNCONVERGED
+from optlayers.standard_form import Point
 from tests.planted.problems import plant
 
 FAULTS = ("wrong status", "wrong answer", "wrong gradient")

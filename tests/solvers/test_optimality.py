@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from optlayers.cones import Cones
-from optlayers.constants import INVALID, OPTIMAL, UNCONVERGED
+from optlayers.constants import INVALID, OPTIMAL, STATUS, UNCONVERGED
 from optlayers.solvers.optimality import Yardstick, verify
 from optlayers.solvers.problem import scale
-from optlayers.standard_form import STATUS, ConeData, Pattern, Point
+from optlayers.standard_form import ConeData, Pattern, Point
 from tests.planted import plant
 
 MIXED = Cones(1, 4, (3,), (2,), 1, (0.3,))
