@@ -57,8 +57,6 @@ class Stage(NamedTuple):
     newton_steps: int
     interior: bool
     tolerance: float
-    aim: float
-    max_iterations: float
 
 
 class Adjoint(NamedTuple):
@@ -109,12 +107,17 @@ def _scatter_point(
 
 @entry
 def solve(
-    share: Share, plan: tuple[Structure, Assembly], tables: Tables, progress: Progress, stage: Stage
+    share: Share,
+    plan: tuple[Structure, Assembly],
+    tables: Tables,
+    progress: Progress,
+    stage: Stage,
+    max_iterations: int,
 ) -> None:
     """Take the samples through one stage."""
     problem, system, arena = _set_up(share, plan, tables)
     z, evidence, weight = take(arena, len(problem.scale)), take(arena, 5), take(arena, 1)
-    answer = Answer(z, evidence, stage.tolerance, stage.aim, stage.max_iterations, system.control)
+    answer = Answer(z, evidence, stage.tolerance, float(max_iterations), system.control)
     for group in range(len(share.samples)):
         samples = _claim_group(share, system.control, arena)
         if not len(samples):

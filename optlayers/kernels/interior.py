@@ -216,19 +216,16 @@ def _advance(
     copy(state.offset, s)
     excess = ends[0] * ends[1]
     mu = (dot(s, z[n:]) + excess) / state.degree
-    length = _direction(
-        problem, state, system, (like(z, 1.0), last_residual, excess), rounds, arena
-    )
+    aims = like(z, 1.0), last_residual, excess
+    length = _direction(problem, state, system, aims, rounds, arena)
     short = maximum(1.0 - length, 0.0)
     centring = short * short * short
-    central.correct(
-        problem.cones, z[n:], Pair(ds, dz[n:]), centring * mu, state.scaling, state.offset
-    )
+    predictor, target = Pair(ds, dz[n:]), centring * mu
+    central.correct(problem.cones, z[n:], predictor, target, state.scaling, state.offset)
     add_multiple(state.offset, like(z, 1.0), s)
-    aims = 1.0 - centring, last_residual, excess + dends[0] * dends[1] - centring * mu
-    length = minimum(
-        1.0, _fraction(problem) * _direction(problem, state, system, aims, rounds, arena)
-    )
+    aims = 1.0 - centring, last_residual, excess + dends[0] * dends[1] - target
+    length = _direction(problem, state, system, aims, rounds, arena)
+    length = minimum(1.0, _fraction(problem) * length)
 
     running &= length + 0.0 * (dot(dz, dz) + dot(ds, ds)) > _STALLED
     for now, change in ((z, dz), (s, ds), (ends, dends)):
@@ -292,10 +289,8 @@ def run(problem: Problem, answer: Answer, system: System, arena: Arena) -> None:
         copy(candidate, z)
         rescale(candidate, 1.0 / ends[1])
         rescale(candidate[n:], 1.0 / state.cost_scale)
-        running &= optimality.may_continue(answer) | optimality.undecided(answer)
-        if any_lane(running):
-            newton.run(problem, answer, system, candidate, _NEWTON_STEPS, running, arena)
-        if any_lane(running & (optimality.error_of(answer) > answer.aim)):
+        newton.run(problem, answer, system, candidate, _NEWTON_STEPS, running, arena)
+        if any_lane(running & optimality.undecided(answer)):
             copy(slack, s)
             rescale(slack, 1.0 / ends[1])
             optimality.offer(problem, answer, candidate, slack, state.residual, running, arena)

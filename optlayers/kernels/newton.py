@@ -18,6 +18,7 @@ from optlayers.kernels.vectors import add_multiple, copy, dot, fill, largest, re
 
 _ROUNDS = 3
 _FORCING = 1e-5  # a step's residual, as a share of the one that it corrects
+_NEAR = 1e-9  # below this error, a step that gains little has met rounding
 _WILD = 100.0  # a step this much longer than the point comes from a singular system
 
 
@@ -45,7 +46,7 @@ def run(
         for i in range(size - n):
             s[i], y[i] = y[i] - s[i], weight * y[i]
         error = optimality.offer(problem, answer, z, s, residual, running, arena)
-        at_rounding = (error <= answer.tolerance) & (error > 0.5 * last_error)
+        at_rounding = (error <= _NEAR) & (error > 0.5 * last_error)
         running, last_error = running & optimality.may_continue(answer) & ~at_rounding, error
         if taken == steps or not any_lane(running):
             break

@@ -42,7 +42,6 @@ class Answer(NamedTuple):
     z: Span
     evidence: Span
     tolerance: float
-    aim: float
     max_iterations: float
     control: Control
 
@@ -53,21 +52,14 @@ def undecided(answer: Answer) -> Mask:
 
 
 @inline
-def error_of(answer: Answer) -> Lanes:
+def _error_of(answer: Answer) -> Lanes:
     evidence = answer.evidence
     return maximum(maximum(evidence[PRIMAL_RESIDUAL], evidence[DUAL_RESIDUAL]), evidence[GAP])
 
 
 @inline
-def _holds_point(answer: Answer) -> Mask:
-    return undecided(answer) | (answer.evidence[STATUS] == OPTIMAL)
-
-
-@inline
 def may_continue(answer: Answer) -> Mask:
-    """The finishes aim below the tolerance, which can pass a wrong guess at what is active."""
-    within_limit = answer.evidence[ITERATIONS] < answer.max_iterations
-    return _holds_point(answer) & (error_of(answer) > answer.aim) & within_limit
+    return undecided(answer) & (answer.evidence[ITERATIONS] < answer.max_iterations)
 
 
 @inline
@@ -155,7 +147,7 @@ def offer(
     flaw = nan_unless_finite(residual) + nan_unless_finite(terms) + 0.0 * gap_terms
     error = maximum(maximum(primal, dual), gap) + flaw
 
-    better, evidence = lanes & _holds_point(answer) & (error < error_of(answer)), answer.evidence
+    better, evidence = lanes & undecided(answer) & (error < _error_of(answer)), answer.evidence
     copy_where(better, answer.z, z)
     evidence[STATUS] = where(better & (error <= answer.tolerance), OPTIMAL, evidence[STATUS])
     evidence[PRIMAL_RESIDUAL] = where(better, primal, evidence[PRIMAL_RESIDUAL])

@@ -12,6 +12,7 @@ from optlayers.constants import (
     CHECK_EVERY,
     ITERATIONS,
     KKT_TOLERANCE,
+    OPTIMAL,
     PRIMAL_RESIDUAL,
     STATUS,
     UNCONVERGED,
@@ -28,7 +29,9 @@ from optlayers.kernels.threads import run_together
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _DEAR = 80  # a factorization that costs this many steps lets PDHG try on its own first
-_AIM = 1e-3  # the share of the tolerance to which a finish tries to get
+# A point within the tolerance can still hold a wrong guess at what is active, and so give a wrong
+# gradient. The finishes therefore try for this share of it.
+_AIM = 1e-3
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, np.inf, np.inf, np.inf]])
 
@@ -38,7 +41,6 @@ class Solver:
 
     def __init__(self, plan: Plan, tolerance: float, max_iterations: int) -> None:
         self.plan, self.tolerance, self.max_iterations = plan, tolerance, max_iterations
-        self._aim = min(tolerance, max(_AIM * tolerance, 1e-13))
 
     def bytes_needed(self, batch: int, threads: int) -> int:
         width, plan = _width(self.plan, batch), self.plan
@@ -81,47 +83,54 @@ class Solver:
             call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=True)
         return adjoint
 
-    def _stages(self, warm: bool) -> Iterator[tuple[int, int, bool]]:
-        """The PDHG steps, the Newton steps and the interior-point finish of each stage.
+    def _stages(self, warm: bool) -> Iterator[Stage]:
+        """What to try on the samples that are still undecided.
 
         The interior-point finish costs about a dozen factorizations, and seldom fails. What comes
         before it is a wager of a fraction of that; what comes after it is the last resort.
         """
-        step, newton = self.plan.costs
+        (step, newton), tolerance = self.plan.costs, self.tolerance
+        aim = min(tolerance, max(_AIM * tolerance, 1e-13))
         if newton < math.inf:
-            blocks = max(round(newton / step / CHECK_EVERY), 1)
-            if warm and newton <= _DEAR * step:
-                yield 0, 5, False
+            steps = CHECK_EVERY * max(round(newton / step / CHECK_EVERY), 1)
             if newton > _DEAR * step:
-                yield 2 * blocks * CHECK_EVERY, 4 * self.plan.suits_newton, False
-                yield 3 * blocks * CHECK_EVERY, 2, False
-            elif self.plan.suits_newton:
-                yield blocks * CHECK_EVERY, 8, False
-            yield 0, 0, True
+                yield Stage(2 * steps, 4 * self.plan.suits_newton, False, tolerance)
+                yield Stage(3 * steps, 2, False, tolerance)
+            else:
+                if warm:
+                    yield Stage(0, 6, False, aim)
+                if self.plan.suits_newton:
+                    yield Stage(steps, 8, False, aim)
+            yield Stage(0, 0, True, aim)
         steps = 25 * CHECK_EVERY
         while True:
-            yield steps, 4 if newton < steps * step else 0, False
+            yield Stage(steps, 4 if newton < steps * step else 0, False, tolerance)
             steps *= 2
 
     def _take_stages(self, call: "_Call", progress: Progress, warm: bool) -> None:
         """Each stage regroups the samples that are left, so a slow one holds up no others."""
         (x, y, evidence, _), costs = progress, self.plan.costs
         limit = room = self.max_iterations
-        for steps, newton, interior in self._stages(warm):
-            cheap = interior or costs.newton <= _DEAR * costs.step
-            aim = self._aim if cheap else self.tolerance
-            stage = Stage(min(steps, room), newton, interior, self.tolerance, aim, float(limit))
-            factorizations = 12 if interior else newton / 2
-            cost = steps * costs.step + (factorizations and factorizations * costs.newton)
-            call.run(entries.solve, progress, stage, cost=cost, factors=factorizations > 0)
-            if not np.count_nonzero(evidence[:, STATUS]):
+        status, iterations = evidence[:, STATUS], evidence[:, ITERATIONS]
+        for stage in self._stages(warm):
+            if stage.pdhg_steps > room:
+                stage = stage._replace(pdhg_steps=room)
+            factorizations = 12 if stage.interior else stage.newton_steps / 2
+            cost = stage.pdhg_steps * costs.step + (
+                factorizations and factorizations * costs.newton
+            )
+            call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations > 0)
+            if not np.count_nonzero(status):
                 return
-            left = (evidence[:, STATUS] == UNCONVERGED) & (evidence[:, ITERATIONS] < limit)
-            if call.counters[STOP] or not left.any():
+            error, left = evidence[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
+            last = (iterations >= limit) | bool(call.counters[STOP])
+            status[left & (error <= self.tolerance) & (last | stage.interior)] = OPTIMAL
+            left = (status == UNCONVERGED) & ~last
+            if not left.any():
                 return
-            call.samples, room = np.flatnonzero(left), limit - int(evidence[left, ITERATIONS].max())
-            if not steps:  # a finish that ends far from the solution is no place to go on from
-                lost = left & ~(evidence[:, PRIMAL_RESIDUAL:].max(1) < (1e-3 if interior else 1))
+            call.samples, room = np.flatnonzero(left), limit - int(iterations[left].max())
+            if not stage.pdhg_steps:  # a finish that ends far off is no place to go on from
+                lost = left & ~(error < (1e-3 if stage.interior else 1))
                 x[lost], y[lost], evidence[lost, PRIMAL_RESIDUAL:] = 0.0, 0.0, np.inf
 
 

@@ -3,14 +3,17 @@
 import threading
 from collections import Counter
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
-from optlayers import PDHG
+from benchmarks.workloads import sum_rate
+from optlayers import PDHG, ConvexLayer
 from optlayers.backends.kernel_engine import KernelEngine
 from optlayers.constants import INVALID, ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers.kernels import plan, solver
+from optlayers.kernels.entries import Stage
 from optlayers.solvers.optimality import verify
 from optlayers.standard_form import ConeData, Point
 from tests.planted import FAULTS, KINDS, plant, tally, through_engine
@@ -39,7 +42,9 @@ def test_decides_planted_problems_in_one_lane_and_in_many(count):
     ids=["interior", "pdhg and newton"],
 )
 def test_each_finish_needs_no_other(stages, monkeypatch):
-    monkeypatch.setattr(solver.Solver, "_stages", lambda *_: iter(stages))
+    monkeypatch.setattr(
+        solver.Solver, "_stages", lambda *_: (Stage(*stage, 1e-10) for stage in stages)
+    )
     assert verdicts(SOLVABLE)["right"] >= 0.99
 
 
@@ -114,3 +119,31 @@ def test_a_cotangent_that_is_not_finite_shows_in_its_sample_alone():
     gx[3, 0] = np.inf
     u, _, _ = engine_for(planted.pattern).solve_kkt(planted.data, planted.point, gx, gy)
     assert u.isnan().any(1).nonzero().tolist() == [[3]]
+
+
+def layer_for(objective, constraints, parameter, variable):
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    return ConvexLayer(problem, [parameter], [variable], backend=PDHG(max_iterations=3000))
+
+
+@pytest.mark.parametrize("penalty", [1e4, 1e8])
+def test_a_large_penalty_hides_no_small_cost(penalty):
+    x, shortfall, demand = cp.Variable(3, nonneg=True), cp.Variable(nonneg=True), cp.Parameter()
+    cost = np.array([1, 2, 1.001]) @ x + penalty * shortfall
+    (got,) = layer_for(cost, [cp.sum(x) + shortfall >= demand], demand, x)(np.array(2.0))
+    np.testing.assert_allclose(got, [2, 0, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_a_huge_solution_is_not_taken_for_infeasibility(engine):
+    x, t, floor = cp.Variable(), cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x), [x >= cp.exp(t), t >= floor])
+    layer = ConvexLayer(problem, [floor], [x], backend=PDHG(max_iterations=600, engine=engine))
+    assert set(layer.solve(np.array([20.0, 25, 40])).status.tolist()) <= {OPTIMAL, UNCONVERGED}
+
+
+def test_a_barely_active_constraint_has_its_say_in_the_gradient():
+    work = sum_rate(np.random.default_rng(0))  # in sample 14, one has a multiplier of 2e-5
+    layer = ConvexLayer(work.problem, work.parameters, [work.variable], backend="pdhg")
+    weights = torch.tensor(work.values[0][14], requires_grad=True)
+    assert torch.autograd.gradcheck(layer, (weights,), eps=1e-6, atol=1e-3)
