@@ -114,7 +114,7 @@ class Analysis:
         panel &= (owners[last] == owners[places]) & (ranks[last] == ranks[places] + 3)
 
         covered = np.zeros(len(ranks), bool)
-        covered.put(places[panel, None] + np.arange(4, dtype=np.int32), True)
+        covered[np.add.outer(places[panel], range(4))] = True
         rest = ~covered[places]
         kinds = np.full(len(places), PANEL, np.int32)
         kinds[rest] = np.where(_in_fours(groups[rest]) >= 0, FOUR, SINGLE)
