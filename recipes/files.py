@@ -75,6 +75,8 @@ def read_arrays(path: Path, names: Sequence[str]) -> dict[str, np.ndarray]:
 
 def write_decisions(path: Path, decisions: np.ndarray, header: Sequence[str]) -> None:
     """Write a new file, in the format that its suffix names."""
+    if not is_array_file(path) and path.suffix.lower() not in ("", ".csv", ".txt"):
+        raise InputError(f"{path}: decisions are written as .csv, .npy or .npz")
     path.parent.mkdir(parents=True, exist_ok=True)
     if not is_array_file(path):
         write_table(path, header, decisions.tolist())

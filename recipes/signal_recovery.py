@@ -1,6 +1,7 @@
 """Learn the matrix P with which x = argmin ‖Px - b‖²/2 over x ≥ 0 best recovers a signal from b."""
 
 import math
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -58,6 +59,11 @@ class Data(Examples):
         arrays, layout = read_samples(path, layout)
         for i in np.flatnonzero(~arrays["signals"].any(axis=1)):
             raise InputError(f"{path}: signal number {i + 1} is zero, so it has no relative error")
+        if (lowest := arrays["signals"].min()) < 0:
+            warnings.warn(
+                f"{path}: the signals go down to {lowest:g}, but a recovered one is never negative",
+                stacklevel=2,
+            )
         return arrays, layout
 
     def simulate(self) -> Arrays:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from optlayers.recipes.errors import InputError
-from optlayers.recipes.files import read_samples
+from optlayers.recipes.files import read_samples, write_decisions
 
 SIGNALS = np.arange(24.0).reshape(2, 12)
 
@@ -60,3 +60,10 @@ def test_a_gap_in_the_numbering_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("signal_0,signal_2\n1,2\n")
     with pytest.raises(InputError, match="no column 'signal_1'"):
         read_samples(tmp_path / "a.csv", {"signals": 0})
+
+
+@pytest.mark.parametrize("name", ["out.xlsx", "out.pt", "out.tsv"])
+def test_csv_is_not_written_under_another_formats_name(tmp_path, name):
+    with pytest.raises(InputError, match=r"written as \.csv"):
+        write_decisions(tmp_path / name, np.ones((1, 1)), ["x"])
+    assert not list(tmp_path.iterdir())

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+from optlayers.recipes.signal_recovery import Data
 from tests.recipes.running import command, train
 
 
@@ -36,3 +37,9 @@ def test_predict_gives_the_reported_score(tmp_path):
     )
     assert scores["learned"] < scores["two_stage"]
     assert command(*arguments, "--out", tmp_path / "train.npz") == 2
+
+
+def test_negative_signals_are_pointed_out(tmp_path):
+    np.savez(tmp_path / "a.npz", signals=[[1, -2]], measurements=[[1, 1]])
+    with pytest.warns(UserWarning, match="signals go down to -2"):
+        Data(source="paper").read(tmp_path / "a.npz", {"measurements": 0, "signals": 0})
