@@ -86,12 +86,15 @@ class LearnedSolver(nn.Module):
         return loss(instance, self._run(instance))
 
     def fit(
-        self, draw: Callable[[], Sequence[Any]], batches: int = 500, learning_rate: float = 0.08
+        self,
+        draw: Callable[[], Sequence[Any] | Tensor],
+        batches: int = 500,
+        learning_rate: float = 0.08,
     ) -> list[float]:
         """Train by Adam on the logarithm of the KKT loss, and return each batch's mean loss.
 
         Args:
-            draw: Returns a batch of the layer's inputs, as a tuple.
+            draw: Returns a batch of the layer's inputs, as a tuple, or its one input as a tensor.
             batches: How many to draw.
             learning_rate: The schedule's highest rate. The network's is a tenth of it.
         """
@@ -103,7 +106,8 @@ class LearnedSolver(nn.Module):
         )
         trained = [weight for weight in self.parameters() if weight.requires_grad]
         for _ in range(batches):
-            losses = self.loss(*draw())
+            inputs = draw()
+            losses = self.loss(inputs) if isinstance(inputs, Tensor) else self.loss(*inputs)
             optimizer.zero_grad()
             # The logarithm keeps gradients of one size while the loss falls by orders.
             (losses + 1e-12).log().mean().backward(inputs=trained)

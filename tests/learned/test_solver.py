@@ -80,3 +80,10 @@ def test_its_solution_is_a_warm_start_under_a_transform_too():
     solution, z = LearnedSolver(layer, steps=3).solve(z), z.clone().requires_grad_()
     warm = torch.vmap(lambda z: layer(z, warm_start=solution)[0])(z[None])[0]
     assert_close(*(torch.autograd.grad(x.square().sum(), z) for x in (warm, layer(z)[0])))
+
+
+def test_a_lone_tensor_is_drawn_as_the_one_input():
+    layer, (z,) = workload("simplex", n=5, batch=4)
+    solver = LearnedSolver(layer, steps=2)
+    before = solver.loss(z).mean().item()
+    assert solver.fit(lambda: z, batches=1) == [pytest.approx(before)]
