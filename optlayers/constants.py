@@ -28,6 +28,9 @@ LOOSE_STRENGTH = 0.1
 # Optimality. A residual is compared with the terms that it sums. Those can all vanish, so every
 # entry of x and y counts as at least this share of the solution's size.
 SIZE_FLOOR = 1e-2
+# The gap's floor rests on the least sizes that the data gives x or y, since the product of their
+# largest entries can dwarf the objective. Rounding keeps it above this share of that product.
+GAP_FLOOR = 1e-6
 # An iterate that has run off along a ray would make any residual look small, so the terms count
 # for at most this many times the size of the data.
 GROWTH_LIMIT = 100.0

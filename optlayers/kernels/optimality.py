@@ -5,6 +5,7 @@ from typing import NamedTuple
 from optlayers.constants import (
     DUAL_RESIDUAL,
     GAP,
+    GAP_FLOOR,
     GROWTH_LIMIT,
     INFEASIBLE,
     ITERATIONS,
@@ -128,7 +129,8 @@ def offer(
 
     gap, (primal_cap, dual_cap) = dot(x, Px), _caps(problem)
     capped = minimum(primal_size, primal_cap) * minimum(dual_size, dual_cap)
-    gap_terms = abs(gap) + SIZE_FLOOR * capped
+    least = maximum(problem.facts[LEAST_PRIMAL] / primal_size, least_dual / dual_size)
+    gap_terms = abs(gap) + maximum(SIZE_FLOOR * least, GAP_FLOOR) * capped
     for j in range(n):
         residual[j] += Px[j] + q[j]
         gap, gap_terms = gap + q[j] * x[j], gap_terms + abs(q[j] * x[j])

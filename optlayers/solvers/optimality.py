@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers.constants import (
+    GAP_FLOOR,
     GROWTH_LIMIT,
     INVALID,
     OPTIMAL,
@@ -78,7 +79,11 @@ class Yardstick(NamedTuple):
         dual_terms = dual_terms.minimum(self.dual_cap)
         energy = inner(x, problem.P.times(x))
         gap = energy + inner(problem.q, x) - inner(problem.minus_b, y)
-        gap_floor = SIZE_FLOOR * X.minimum(self.primal_cap) * Y.minimum(self.dual_cap)
+        least = torch.maximum(self.least_x / X, X * self.least_y_per_x / Y)
+        gap_floor = (SIZE_FLOOR * least).clamp(
+            min=GAP_FLOOR if x.dtype == torch.float64 else SIZE_FLOOR
+        )
+        gap_floor = gap_floor * X.minimum(self.primal_cap) * Y.minimum(self.dual_cap)
         gap_terms = energy + inner(q_size, x.abs()) + inner(b_size, y.abs()) + gap_floor
         shares = [(primal, primal_terms), (problem.gradient(x, y), dual_terms), (gap, gap_terms)]
         return torch.cat([_largest_share(*pair) for pair in shares], 1)
