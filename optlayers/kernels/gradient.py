@@ -19,10 +19,14 @@ from optlayers.kernels.vectors import add_multiple, copy, copy_where, dot, fill,
 
 _GOAL = 1e-10
 
-# Each attempt is a δ and a nudge. A constraint that holds with neither slack nor force is first
-# nudged to be inactive, which leaves auxiliary variables free. If the system then has no solution,
-# a smaller δ serves an ill-conditioned one, and making such constraints active a degenerate one.
-_ATTEMPTS = ((REGULARIZATION, -1e-13), (1e-11, -1e-13), (REGULARIZATION, 1e-8))
+# Each attempt is a δ, a nudge, and the residual that calls for it. A constraint that holds with
+# neither slack nor force is first nudged to be inactive, which leaves auxiliary variables free. A
+# smaller δ then serves an ill-conditioned system, and activating them a degenerate one.
+_ATTEMPTS = (
+    (REGULARIZATION, -1e-14, 0.0),
+    (1e-11, -1e-14, 10 * _GOAL),
+    (REGULARIZATION, 1e-8, KKT_TOLERANCE),
+)
 
 
 @kernel
@@ -61,7 +65,8 @@ def by_factoring(
     fill(out, 0.0)
     error = where(largest(g) > 0.0, HUGE, 0.0)
     for attempt in range(len(_ATTEMPTS)):
-        running, (shift, nudge) = error > KKT_TOLERANCE, _ATTEMPTS[attempt]
+        shift, nudge, threshold = _ATTEMPTS[attempt]
+        running = error > threshold
         if not any_lane(running):
             break
         length = _linearize(problem, at, z, nudge, g, right, arena)
@@ -71,9 +76,9 @@ def by_factoring(
         goal = _GOAL * length
         linearized.refine(problem, at, system, (trial, residual), goal, MAX_ROUNDS, running, arena)
         reached = _error(problem, at, trial, right, arena) / length
-        solved = running & (reached <= KKT_TOLERANCE)
-        copy_where(solved, out, trial)
-        error = where(solved | (running & (reached < error)), reached, error)
+        better = running & (reached < error)
+        copy_where(better & (reached <= KKT_TOLERANCE), out, trial)
+        error = where(better, reached, error)
 
     unsolved = error > KKT_TOLERANCE
     if any_lane(unsolved):
