@@ -17,7 +17,7 @@ from optlayers.standard_form import ConeData, Outcome, Pattern, Point
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
 LARGEST_LANE_MATRIX = 64  # beyond this side, LAPACK finds eigenvalues faster than the kernels
-PIECE_BYTES = 2**30  # a piece of this size keeps a CPU busy; a GPU takes what fits
+PIECE_BYTES = 2**31  # a piece of this size keeps a CPU busy; a GPU takes what fits
 
 
 def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:

@@ -16,12 +16,17 @@ _Member = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _process = os.getpid()
 
 
+def _is_forked_worker() -> bool:
+    """OpenMP's team does not survive a fork, which may have come before this module's import."""
+    is_worker = multiprocessing.parent_process() is not None
+    return is_worker and multiprocessing.get_start_method(allow_none=True) != "spawn"
+
+
 @functools.cache
 def _launcher(process: int) -> Callable[[Callable[..., None], int], None]:
     """A way to call a function here and on other threads, and to return when all are done."""
     parallel = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if os.name == "posix" else None
-    # OpenMP's team does not survive a fork, which may have come before this module was imported.
-    if parallel is not None and process == _process and multiprocessing.parent_process() is None:
+    if parallel is not None and process == _process and not _is_forked_worker():
         return lambda member, threads: parallel(_Member(member), None, threads, 0)
     pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="optlayers")
 
