@@ -38,7 +38,8 @@ def _exact(work: Workload, values: list[np.ndarray]) -> np.ndarray:
 
 def errors(layer: Layer, work: Workload, judge: Workload) -> tuple[float, float]:
     """The worst relative error of the solution, and of the gradient along a random direction."""
-    rng, worst_x, worst_gradient = np.random.default_rng(0), 0.0, 0.0
+    # No workload's seed: a cotangent equal to the costs has a derivative of zero.
+    rng, worst_x, worst_gradient = np.random.default_rng([0, 1]), 0.0, 0.0
     for index in range(min(CHECKED_SAMPLES, batch_size(work))):
         inputs = [torch.tensor(v, requires_grad=True) for v in work.values]
         x, point = layer(*inputs)[0][index], pick(work, work.values, index)
