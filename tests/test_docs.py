@@ -1,4 +1,4 @@
-"""Runs the Python blocks of the README and the manual: in order, one namespace a page."""
+"""Runs the Python blocks of the manual, and of each release's: in order, one namespace a page."""
 
 import re
 import sys
@@ -21,6 +21,7 @@ def blocks(text):
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES += sorted((ROOT / "tests" / "stored").glob("*/examples/*.md"))
 PAGES = [page for page in PAGES if blocks(page.read_text(encoding="utf-8"))]
 
 
@@ -30,7 +31,7 @@ def test_blocks_are_found_with_their_lines():
 
 
 @pytest.mark.filterwarnings("default::optlayers.SolveWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_page_runs(page, tmp_path, monkeypatch):
     module = types.ModuleType("manual")  # a real module, so that a page's classes can be pickled
     monkeypatch.setitem(sys.modules, module.__name__, module)

@@ -24,7 +24,7 @@ from tests.layers import (
     relu_layer,
 )
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parent / "stored" / "format-1"
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda layer: pickle.loads(pickle.dumps(layer))])
@@ -52,10 +52,10 @@ def test_a_copy_has_its_own_warm_start():
 def test_format_1_opens_whatever_cvxpy_has_numbered_so_far(first_id, monkeypatch):
     """The file is `budget_layer(backend=PDHG(tolerance=1e-7))`, from a new process. Keep it."""
     monkeypatch.setattr(ID_COUNTER, "count", first_id)
-    layer = pickle.loads((STORED / "layer-format-1.pickle").read_bytes())
+    layer = pickle.loads((STORED / "budget-layer.pickle").read_bytes())
     assert layer.settings == PDHG(tolerance=1e-7)
     close(layer(p=double([0.3, 0.1]), total=1.0)[0], double([0.6, 0.4]), 1e-5)
-    layer.load_state_dict(torch.load(STORED / "state-format-1.pt", weights_only=True))
+    layer.load_state_dict(torch.load(STORED / "budget-state.pt", weights_only=True))
 
 
 def test_a_later_format_is_refused():
