@@ -1,10 +1,11 @@
 """Convex optimization problems as PyTorch layers."""
 
-from optlayers.backends.settings import ADMM, PDG, PDHG, CVXPYLayers
+from optlayers import _legacy  # noqa: F401
 from optlayers.checking import GradientReport, gradcheck
 from optlayers.declarative import DeclarativeLayer
 from optlayers.errors import GradientWarning, SolveError, SolveWarning
 from optlayers.layer import ConvexLayer
+from optlayers.settings import ADMM, PDG, PDHG, CVXPYLayers
 from optlayers.solution import Solution, Status
 
 __all__ = [

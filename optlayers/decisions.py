@@ -20,7 +20,7 @@ __all__ = ["BlackBox", "Perturbed", "PerturbedFenchelYoung", "SPOPlus", "regret"
 
 Solver = Callable[[Tensor], Any]
 
-# A decision that another one beats by this share of the cost is more than a solver's rounding.
+# A decision that another one beats by this fraction of the cost is more than a solver's rounding.
 _SUBOPTIMAL = 1e-3
 
 
@@ -128,7 +128,7 @@ class PerturbedFenchelYoung(_Sampling):
 def regret(solver: Solver, predicted: Tensor, true: Tensor, *, relative: bool = False) -> Tensor:
     """What each sample loses by deciding on the predicted costs: c'x(ĉ) - c'x(c).
 
-    With `relative`, as a share of |c'x(c)|. It is a score, and has no gradient.
+    With `relative`, as a fraction of |c'x(c)|. It is a score, and has no gradient.
     """
     _check_inputs(predicted, true=true)
     true = true.to(torch.result_type(true, predicted))

@@ -1,20 +1,14 @@
 """The errors and warnings of a layer, and how their messages name samples."""
 
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from optlayers.solution import Solution
+from optlayers.solution import Solution, Status
 
 SAMPLES_NAMED = 8  # a message counts the rest
 WARNINGS_REMEMBERED = 256
-
-# The last line of a report of failed samples, when they raise and when they are masked.
-HOW_TO_GO_ON = 'To go on without them, use on_failure="mask" or layer.solve.'
-WHAT_MASKING_GIVES = "They give zeros and a zero gradient."
 
 
 class SolveError(RuntimeError):
@@ -25,7 +19,7 @@ class SolveError(RuntimeError):
     """
 
     # The default lets a DataLoader raise a worker's error again, from its message alone.
-    def __init__(self, message: str, solution: "Solution | None" = None) -> None:
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
 
@@ -78,3 +72,22 @@ def name_samples(chosen: Tensor, batch_shape: Sequence[int]) -> str:
     names = [str(tuple(at) if len(at) > 1 else at[0]) for at in places[:SAMPLES_NAMED].tolist()]
     rest = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
     return f"sample{'s' * (len(places) > 1)} {', '.join(names)}{rest}"
+
+
+def describe_failures(status: Tensor, failed: Tensor, reasons: Mapping[Status, str]) -> str:
+    """A line for each kind of failure. The statuses and the mask have the batch's shape."""
+    lines = [f"{int(failed.sum())} of {failed.numel()} samples could not be solved."]
+    for kind, reason in reasons.items():
+        if (chosen := failed & (status == kind)).any():
+            lines.append(f"  {kind.name}, {name_samples(chosen, status.shape)}: {reason}.")
+    return "\n".join(lines)
+
+
+def raise_or_warn(
+    message: str, failed: Tensor, masks: bool, solution: Callable[[], Solution]
+) -> None:
+    """Apply the failure policy. `solution` gives what the error carries, without a graph."""
+    if not masks:
+        advice = 'To go on without them, use on_failure="mask" or layer.solve.'
+        raise SolveError(f"{message}\n{advice}", solution())
+    warn(SolveWarning, f"{message}\nThey give zeros and a zero gradient.", failed)

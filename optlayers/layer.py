@@ -9,15 +9,16 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from optlayers import limits, storage
-from optlayers.backends.backend import Backend
-from optlayers.backends.settings import Settings, resolve
+from optlayers._call import limits, storage
+from optlayers._call.inputs import Batch, bind
+from optlayers._call.pipeline import Pipeline, Solved
+from optlayers._canon import Program
+from optlayers._conic.standard_form import Point
+from optlayers._engines.backend import Backend
+from optlayers._support.torch_internals import is_plain
 from optlayers.errors import check_on_failure
-from optlayers.inputs import bind
-from optlayers.pipeline import Pipeline
-from optlayers.program import Program
+from optlayers.settings import Settings, resolve
 from optlayers.solution import Solution
-from optlayers.standard_form import Point
 
 
 class ConvexLayer(torch.nn.Module):
@@ -64,15 +65,22 @@ class ConvexLayer(torch.nn.Module):
         """
         pipeline = self._pipeline
         batch = bind(pipeline.program.parameters, inputs, named)
-        return pipeline.variables(batch, pipeline.solve(batch, _start(warm_start), report=True))
+        return pipeline.variables(batch, self._solve(batch, warm_start, report=True))
 
     def solve(
         self, /, *inputs: Any, warm_start: Solution | bool | None = False, **named: Any
     ) -> Solution:
-        """As a call, with the value and the evidence too. A failure shows only in the status."""
+        """As a call, with the value and the residuals too. A failure shows only in the status."""
         pipeline = self._pipeline
         batch = bind(pipeline.program.parameters, inputs, named)
-        return pipeline.solution(batch, pipeline.solve(batch, _start(warm_start), report=False))
+        return pipeline.solution(batch, self._solve(batch, warm_start, report=False))
+
+    def _solve(self, batch: Batch, warm_start: Solution | bool | None, report: bool) -> Solved:
+        if is_plain():
+            return self._pipeline.solve_eagerly(batch, _start(warm_start), report)
+        from optlayers._call import transforms  # late, as it loads torch's compiler
+
+        return transforms.solve(self._pipeline, batch, _start(warm_start), report)
 
     @property
     def settings(self) -> Settings:

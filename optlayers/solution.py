@@ -1,15 +1,12 @@
-"""What a solve returns, and the words for its failures."""
+"""What a solve returns."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-import torch
 from torch import Tensor
 
-from optlayers import constants
-from optlayers.constants import ITERATIONS, PRIMAL_RESIDUAL, STATUS
-from optlayers.errors import name_samples
-from optlayers.standard_form import Point
+from optlayers._conic import constants
+from optlayers._conic.standard_form import Point
 
 
 class Status(IntEnum):
@@ -32,7 +29,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The answers of a batch, with their evidence. All but `variables` have the batch's shape.
+    """The answers of a batch, with their residuals. All but `variables` have the batch's shape.
 
     The variables, value and bound of a failed sample are NaN, or zero under `on_failure="mask"`.
 
@@ -59,24 +56,11 @@ class Solution:
     _point: Point | None = field(default=None, repr=False)  # for a warm start
 
 
-REASONS = {
-    Status.INFEASIBLE: "no point meets the constraints",
-    Status.UNBOUNDED: "the objective improves without limit",
-    Status.INVALID: "an input, or a function of the inputs, is NaN or infinite",
-}
-
-
-def describe_failures(evidence: Tensor, failed: Tensor, batch_shape: tuple[int, ...]) -> str:
-    """A line for each kind of failure, from evidence (batch, 5) and a mask (batch,)."""
-    lines = [f"{int(failed.sum())} of {len(failed)} samples could not be solved."]
-    iterations, residuals = evidence[:, ITERATIONS], evidence[:, PRIMAL_RESIDUAL:]
-    for status in Status:
-        chosen = failed & (evidence[:, STATUS] == status)
-        if chosen.any():
-            reason = REASONS.get(status) or (
-                f"the relative residual is {torch.max(residuals[chosen]):.1e} after "
-                f"{torch.max(iterations[chosen]):.0f} iterations; allow more iterations or time, "
-                'or loosen the tolerance; backend="auto" solves the most problems'
-            )
-            lines.append(f"  {status.name}, {name_samples(chosen, batch_shape)}: {reason}.")
-    return "\n".join(lines)
+def make_solution(
+    variables: tuple[Tensor, ...], value: Tensor, dual_bound: Tensor, info: Tensor, point: Point
+) -> Solution:
+    """A `Solution` from a solver's info, of shape (*batch, 5)."""
+    status, iterations, primal, dual, gap = info.detach().unbind(-1)
+    return Solution(
+        variables, value, dual_bound, status.long(), iterations.long(), primal, dual, gap, point
+    )

@@ -60,7 +60,7 @@ def predict(arguments: Sequence[str]) -> int:
     options = parser.parse_args(arguments)
     if options.out.exists():
         raise InputError(f"{options.out} already exists and is never overwritten")
-    checkpoint = _module("runs").read_checkpoint(options.run)
+    checkpoint = _module("_runs.folder").read_checkpoint(options.run)
     if (name := checkpoint["optlayers"]["recipe"]) not in RECIPES:
         raise InputError(f"{options.run} was trained by {name!r}, which is not a built-in recipe")
     count = _module(name).Model.restore(checkpoint).predict_file(options.input, options.out)
@@ -81,7 +81,7 @@ def study(arguments: Sequence[str]) -> int:
     files = {table: path for table, path in options.items() if path}
     if files and name != "stigler":
         parser.error("only the study stigler takes --foods and --requirements")
-    _module(f"studies.{name}").run(_module("report").new_folder(out), **files)
+    _module(f"studies.{name}").run(_module("_runs.plots").new_folder(out), **files)
     print(f"Wrote {out / 'report.png'}")
     return 0
 

@@ -17,13 +17,13 @@ from torch.linalg import vecdot
 from optlayers import ConvexLayer
 from optlayers.decisions import BlackBox, Perturbed, PerturbedFenchelYoung, SPOPlus
 
+from ._io.samples import width
+from ._runs.plots import literal
+from ._runs.results import beside_distribution, color
 from .errors import InputError, check_positive
 from .examples import Arrays, Batch, Examples
-from .files import width
 from .foods import DAYS_A_YEAR, read_foods
 from .recipe import Policy, Recipe
-from .report import literal
-from .results import beside_distribution, color
 
 Method = Literal["spo_plus", "smoothed", "black_box", "perturbed", "fenchel_young"]
 

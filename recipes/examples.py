@@ -10,8 +10,8 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, StackDataset
 
+from ._io.samples import Layout, read_samples
 from .errors import InputError, check_positive
-from .files import Layout, read_samples
 
 Batch = dict[str, Tensor]  # each field, of shape (samples, width)
 Arrays = dict[str, np.ndarray]

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ._io.tables import Table, read_table
 from .errors import InputError
-from .tables import Table, read_table
 
 DATASETS = Path(__file__).parent / "datasets"
 DAYS_A_YEAR = 365

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from optlayers import SolveError
 
+from ._io.samples import read_samples, write_decisions
 from .errors import check_positive
 from .examples import EVALUATION_BATCH, Batch, Examples, count, take
-from .files import read_samples, write_decisions
 
 Data = TypeVar("Data", bound=Examples)
 Policy = Callable[[Batch], Tensor]  # from samples to their decisions

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 
 from optlayers import ConvexLayer
 
+from ._io.samples import Layout, read_arrays, read_samples
+from ._runs.plots import GREY
+from ._runs.results import color
 from .errors import InputError, check_positive
 from .examples import Arrays, Batch, Examples, count
-from .files import Layout, read_arrays, read_samples
 from .recipe import Policy, Recipe
-from .report import GREY
-from .results import color
 
 RIDGES = np.logspace(-4, 1, 21)  # relative to the mean square of a signal's entries
 PAPER_SIGNAL, PAPER_MEASUREMENTS = (0.5, 0.3, 1.2, 0.8), 6

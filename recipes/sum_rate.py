@@ -11,12 +11,12 @@ from matplotlib.figure import SubFigure
 from torch import Tensor, nn
 from torch.linalg import vecdot
 
+from ._io.samples import Layout, read_samples
+from ._runs.results import beside_distribution, color
 from .errors import InputError, check_positive
 from .examples import Arrays, Batch, Examples
-from .files import Layout, read_samples
 from .power_control import PowerControl
 from .recipe import Policy, Recipe
-from .results import beside_distribution, color
 
 # Simulated gains are log-uniform in these ranges, and weights are uniform in theirs.
 DIRECT, CROSS, WEIGHTS = (0.2, 2.0), (0.002, 0.02), (0.5, 1.5)

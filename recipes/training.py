@@ -13,11 +13,11 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
+from ._runs.folder import Run
+from ._runs.results import report
 from .errors import InputError
 from .examples import Examples
 from .recipe import Backend, Recipe
-from .results import report
-from .runs import Run
 
 TRAINER_DEFAULTS = {
     "accelerator": "cpu",

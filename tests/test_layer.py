@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 
 from optlayers import PDHG, ConvexLayer, Status
-from tests.layers import budget_layer, close, double, randn, relu_layer, shift
+from tests.support.layers import budget_layer, close, double, randn, relu_layer, shift
 
 POINT = [1.5, -0.7, 0.4]
 

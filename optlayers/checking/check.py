@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from optlayers.backends.settings import Settings
 from optlayers.checking import layers
-from optlayers.checking.examine import Finding, examine, examine_entries
 from optlayers.checking.probe import Base, Probe, sample_axes
 from optlayers.checking.report import ADVICE, GradientReport, Row, label
 from optlayers.checking.slopes import Verdict
 from optlayers.checking.subject import Subject
+from optlayers.checking.verdicts import Finding, examine, examine_entries
 from optlayers.errors import SolveError, name_samples
 from optlayers.layer import ConvexLayer
+from optlayers.settings import Settings
 
 
 def gradcheck(

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.modules.module import register_module_forward_hook
 
+from optlayers._call.inputs import Packed, bind, to_tensor
+from optlayers._canon.parameters import is_self_adjoint, stored_bound, support
+from optlayers._conic.standard_form import Point
 from optlayers.checking.domain import Domain, random_signs, typical_size
 from optlayers.checking.precision import is_inexact
 from optlayers.errors import SolveError, SolveWarning
-from optlayers.inputs import Packed, bind, to_tensor
 from optlayers.layer import ConvexLayer
-from optlayers.program.parameters import is_self_adjoint, stored_bound, support
 from optlayers.solution import Status
-from optlayers.standard_form import Point
 
-DISTINCT = 1e-4  # solutions that differ by this share of their size are not the same one
+DISTINCT = 1e-4  # solutions that differ by this fraction of their size are not the same one
 
 
 class Call(NamedTuple):

@@ -11,7 +11,7 @@ from optlayers.checking.precision import widen
 from optlayers.checking.slopes import STEPS, Claim, Slopes, is_settled
 from optlayers.checking.subject import Subject, pull
 
-SMALLEST_SLOPE = 1e-9  # as a share of the outputs; no sum of many terms is cleaner than this
+SMALLEST_SLOPE = 1e-9  # as a fraction of the outputs; no sum of many terms is cleaner than this
 
 
 class Trial(NamedTuple):
@@ -99,8 +99,8 @@ class Probe:
             given = min(float(typical_size(value, 0)) for value in base.values)
             size = largest.where(largest > 10 * accuracy * given, given) * weights.abs().amax(1)
         noise = (accuracy + base.rounding) * size + base.rounding * spread
-        share = max(SMALLEST_SLOPE, 100 * accuracy, 4 * base.gradient_rounding)
-        return Claim(terms.sum(1), spread, size, noise, share * size)
+        fraction = max(SMALLEST_SLOPE, 100 * accuracy, 4 * base.gradient_rounding)
+        return Claim(terms.sum(1), spread, size, noise, fraction * size)
 
     def slopes(self, trial: Trial, enough: float | None) -> Slopes:
         """Take steps, the most promising first, until all samples are within `enough`."""

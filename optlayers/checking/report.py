@@ -122,7 +122,7 @@ class GradientReport:
         figure = Figure(figsize=(7, 4.5), layout="constrained")
         axes = figure.subplots()
         axes.set(xscale="log", yscale="log", ylabel="relative error of the slope")
-        axes.set_xlabel("step, as a share of the input")
+        axes.set_xlabel("step, as a fraction of the input")
         curves = {row: row._curve() for row in self.rows if row._curve}
         lines = [axes.plot(STEPS.tolist(), curve, marker="o")[0] for curve in curves.values()]
         if lines:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 RATIO = 4.0
-STEPS = RATIO ** -torch.arange(3, 15, dtype=torch.float64)  # as shares of the input's size
+STEPS = RATIO ** -torch.arange(3, 15, dtype=torch.float64)  # as fractions of the input's size
 CONVICTION = 5  # how many times its own uncertainty a finite difference must miss the claim by
-BEND = 0.05  # one-sided slopes that differ by more than this share may straddle a kink
+BEND = 0.05  # one-sided slopes that differ by more than this fraction may straddle a kink
 
 
 class Verdict(IntEnum):

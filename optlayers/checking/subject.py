@@ -42,7 +42,7 @@ def _tensors(result: Any) -> Iterator[Tensor]:
         for part in result.values() if isinstance(result, Mapping) else result:
             yield from _tensors(part)
     elif hasattr(result, "variables") and hasattr(result, "status"):
-        # The residuals of a solution are evidence, and have no gradient.
+        # The residuals of a solution have no gradient.
         yield from _tensors((result.variables, getattr(result, "value", None)))
     elif dataclasses.is_dataclass(result):
         yield from _tensors([getattr(result, field.name) for field in dataclasses.fields(result)])

@@ -10,32 +10,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from optlayers._support.batches import norm_inf
 from optlayers.declarative.gradient import attach, without_nans
-from optlayers.declarative.optimality import length
+from optlayers.declarative.optimality import x_scale
 from optlayers.declarative.problem import Function, Functions, SmoothProblem, widen
 from optlayers.declarative.search import Found, search
 from optlayers.errors import (
-    HOW_TO_GO_ON,
-    WHAT_MASKING_GIVES,
     GradientWarning,
-    SolveError,
-    SolveWarning,
     check_on_failure,
+    describe_failures,
     name_samples,
+    raise_or_warn,
     warn,
 )
 from optlayers.solution import Solution, Status
-from optlayers.solvers.batches import largest
 
-_STIFFNESS = 10.0  # the first penalty of a search from `start`
-_STIFFNESS_NEAR = 1e5  # and of one that only refines the answer of the user's solver
-_NEAR = 1e-3  # how far that answer may lie from the minimum, as a share of max(‖x‖∞, 1)
+_PENALTY = 10.0  # the first penalty of a search from `start`
+_PENALTY_NEAR = 1e5  # and of one that only refines the answer of the user's solver
+_NEAR = 1e-3  # how far that answer may lie from the minimum, as a fraction of max(‖x‖∞, 1)
 
 _REASONS = {
     Status.INVALID: "the start, or a function or its gradient there, is NaN or infinite",
     Status.UNCONVERGED: "no local minimum was found; the problem may be infeasible or unbounded, "
     "or need another start or more iterations",
 }
+_OWN_SOLVER_REASON = {Status.UNCONVERGED: "the answer of `solver` is not near a local minimum"}
 
 
 class DeclarativeLayer(torch.nn.Module):
@@ -86,14 +85,13 @@ class DeclarativeLayer(torch.nn.Module):
         """
         solution = self.solve(start, *parameters)
         if (failed := solution.status != Status.OPTIMAL).any():
-            message = self._describe(solution.status)
-            if self.on_failure == "raise":
-                raise SolveError(f"{message}\n{HOW_TO_GO_ON}", _detached(solution))
-            warn(SolveWarning, f"{message}\n{WHAT_MASKING_GIVES}", failed)
+            reasons = _REASONS if self.solver is None else _REASONS | _OWN_SOLVER_REASON
+            message = describe_failures(solution.status, failed, reasons)
+            raise_or_warn(message, failed, self.on_failure == "mask", lambda: _detached(solution))
         return solution.variables
 
     def solve(self, start: Tensor, *parameters: Any) -> Solution:
-        """As a call, but with the value and the evidence. It reports failures by status alone.
+        """As a call, but with the value and the residuals. It reports failures by status alone.
 
         A local method proves nothing of the whole problem: no sample is `INFEASIBLE` or
         `UNBOUNDED`, and `dual_bound` is -inf. `gap` is the relative complementarity.
@@ -114,8 +112,8 @@ class DeclarativeLayer(torch.nn.Module):
         filler, dtype = 0 if self.on_failure == "mask" else nan, _dtype([start, *inputs])
         x = x.where(found.optimal[:, None], filler).to(dtype).reshape(start.shape)
         value = value.where(found.optimal, filler).to(dtype)
-        evidence = torch.full_like(value, -inf), status, found.iterations, *found.residuals.T
-        fields: list[Any] = [part.reshape(start.shape[:-1]) for part in (value, *evidence)]
+        info = torch.full_like(value, -inf), status, found.iterations, *found.residuals.T
+        fields: list[Any] = [part.reshape(start.shape[:-1]) for part in (value, *info)]
         return Solution((x,), *fields)
 
     def _guess(self, start: Tensor, inputs: Sequence[Any]) -> Tensor:
@@ -135,26 +133,16 @@ class DeclarativeLayer(torch.nn.Module):
         f, c = problem.evaluate(guess)
         gradient, _ = problem.conditions(guess, torch.zeros_like(c))
         valid = torch.cat([guess, f[:, None], c, gradient], 1).isfinite().all(1)
-        stiffness = _STIFFNESS if self.solver is None else _STIFFNESS_NEAR
-        found = search(problem, guess, valid, stiffness, self.tolerance, self.max_iterations)
-        x, y, optimal, *evidence = (part.detach() for part in found)
+        penalty = _PENALTY if self.solver is None else _PENALTY_NEAR
+        found = search(problem, guess, valid, penalty, self.tolerance, self.max_iterations)
+        x, y, optimal, *info = (part.detach() for part in found)
         if self.solver is not None:
-            optimal = optimal & (largest(x - guess) <= _NEAR * length(x))[:, 0]
+            optimal = optimal & (norm_inf(x - guess) <= _NEAR * x_scale(x))[:, 0]
         status = torch.where(valid, Status.UNCONVERGED, Status.INVALID)
         # Failed samples are still evaluated, so they need a point where the functions are finite.
         spare = guess.where(valid[:, None], x[optimal][:1] if optimal.any() else guess)
         x, y = x.where(optimal[:, None], spare), y.where(optimal[:, None], 0)
-        return Found(x, y, optimal, *evidence), status.where(~optimal, Status.OPTIMAL)
-
-    def _describe(self, status: Tensor) -> str:
-        failed = status != Status.OPTIMAL
-        lines = [f"{int(failed.sum())} of {failed.numel()} samples could not be solved."]
-        for kind, reason in _REASONS.items():
-            if kind == Status.UNCONVERGED and self.solver is not None:
-                reason = "the answer of `solver` is not near a local minimum"
-            if (chosen := status == kind).any():
-                lines.append(f"  {kind.name}, {name_samples(chosen, status.shape)}: {reason}.")
-        return "\n".join(lines)
+        return Found(x, y, optimal, *info), status.where(~optimal, Status.OPTIMAL)
 
 
 def _differentiable(

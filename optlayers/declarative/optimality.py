@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
+from optlayers._support.batches import norm_inf
 from optlayers.declarative.problem import Expansion, SmoothProblem
-from optlayers.solvers.batches import largest
 
-_SIZE_FLOOR = 1e-4  # each entry of x counts as at least this share of max(‖x‖∞, 1)
-_CURVATURE = 1e-6  # negative curvature below this share of the Hessian is rounding
+_SIZE_FLOOR = 1e-4  # each entry of x counts as at least this fraction of max(‖x‖∞, 1)
+_CURVATURE = 1e-6  # negative curvature below this fraction of the Hessian is rounding
 _RANK = 1e-11  # smaller eigenvalues of an equilibrated KKT matrix count as zero
 _RUIZ_PASSES = 6
 
 
-def length(x: Tensor) -> Tensor:
+def x_scale(x: Tensor) -> Tensor:
     """The scale on which distances from x are judged."""
-    return largest(x).clamp(min=1)
+    return norm_inf(x).clamp(min=1)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -51,21 +51,21 @@ def verify(problem: SmoothProblem, x: Tensor, y: Tensor, tolerance: float) -> tu
     These are infeasibility, stationarity and complementarity, each relative to the terms it sums.
     """
     at, active = problem.expand(x, y), problem.is_equality | (y > 0)
-    size, normals = x.abs() + _SIZE_FLOOR * length(x), at.jacobian * active[..., None]
+    size, normals = x.abs() + _SIZE_FLOOR * x_scale(x), at.jacobian * active[..., None]
     # Curvature excuses a gradient only if it lasts as far as the tolerance reaches. It does not
     # beside the pole of a logarithm, or at an inflection. So look that far downhill too.
     ahead = problem.expand(x - 2 * tolerance * size.copysign(at.gradient), y)
-    inside = largest(ahead.gradient).isfinite()[..., None]
+    inside = norm_inf(ahead.gradient).isfinite()[..., None]
     hessian_ahead = torch.where(inside, ahead.hessian, at.hessian)
 
     pull = (at.gradient - times(at.jacobian.mT, y)).abs() + times(at.jacobian.mT.abs(), y.abs())
     terms = pull + times(torch.minimum(at.hessian.abs(), hessian_ahead.abs()), size)
     # An entry of x that only constraints hold may have no terms but a multiplier's rounding.
-    terms = terms + _SIZE_FLOOR * largest(terms) * (normals != 0).any(1)
+    terms = terms + _SIZE_FLOOR * norm_inf(terms) * (normals != 0).any(1)
     slack = _share(at.c, times(at.jacobian.abs(), size))
     parts = problem.project(slack), _share(at.gradient, terms), torch.where(active, slack, 0)
-    residuals = torch.cat([largest(part) for part in parts], 1)
-    finite = problem.evaluate(x)[0].isfinite() & largest(at.hessian.flatten(1))[:, 0].isfinite()
+    residuals = torch.cat([norm_inf(part) for part in parts], 1)
+    finite = problem.evaluate(x)[0].isfinite() & norm_inf(at.hessian.flatten(1))[:, 0].isfinite()
     upward = _curves_upward(hessian_ahead, normals)
     return (residuals <= tolerance).all(1) & finite & upward, residuals
 
@@ -79,5 +79,5 @@ def _curves_upward(hessian: Tensor, normals: Tensor) -> Tensor:
     normals = (normals / normals.norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
     identity = torch.eye(hessian.shape[-1], dtype=hessian.dtype, device=hessian.device)
     tangent = identity - torch.linalg.pinv(normals, rtol=_RANK) @ normals
-    relative = (hessian / largest(hessian.flatten(1))[..., None]).nan_to_num(0, 0, 0)
+    relative = (hessian / norm_inf(hessian.flatten(1))[..., None]).nan_to_num(0, 0, 0)
     return torch.linalg.eigvalsh(tangent @ relative @ tangent)[:, 0] >= -_CURVATURE

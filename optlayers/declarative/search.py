@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from optlayers.declarative.optimality import equilibrate, invert_kkt, length, times, verify
+from optlayers._support.batches import norm_inf
+from optlayers.declarative.optimality import equilibrate, invert_kkt, times, verify, x_scale
 from optlayers.declarative.problem import SmoothProblem
-from optlayers.solvers.batches import largest
 
 _ROUNDS = 10  # each raises σ tenfold
 _STEPS_A_ROUND = 100
@@ -31,22 +31,22 @@ def search(
     problem: SmoothProblem,
     x: Tensor,
     wanted: Tensor,
-    stiffness: float,
+    first_penalty: float,
     tolerance: float,
     limit: int,
 ) -> Found:
     """Look for a local minimum near x, for the wanted samples, in at most `limit` Newton steps.
 
-    `stiffness` is the first σ in the problem's own units. The higher it is, the less x may stray
+    `first_penalty` is σ in the problem's own units. The higher it is, the less x may stray
     from the constraints, and the slower it moves along them.
     """
     y = x.new_zeros(len(x), len(problem.is_equality))
     at = problem.expand(x, y)
-    curvature = torch.maximum(largest(at.hessian.flatten(1)), largest(at.gradient) / length(x))
-    slope = torch.maximum(at.jacobian.norm(dim=-1), at.c.abs() / length(x))
+    curvature = torch.maximum(norm_inf(at.hessian.flatten(1)), norm_inf(at.gradient) / x_scale(x))
+    slope = torch.maximum(at.jacobian.norm(dim=-1), at.c.abs() / x_scale(x))
     curvature, slope = (torch.where(part > 0, part, 1.0) for part in (curvature, slope))
-    penalty = stiffness * curvature / slope**2
-    stray = largest(problem.project(at.c) / slope) + 1e3 * length(x)
+    penalty = first_penalty * curvature / slope**2
+    stray = norm_inf(problem.project(at.c) / slope) + 1e3 * x_scale(x)
 
     iterations = torch.zeros_like(wanted, dtype=torch.int64)
     found = Found(x, y, torch.zeros_like(wanted), iterations, x.new_full((len(x), 3), torch.nan))
@@ -58,7 +58,7 @@ def search(
         moved, steps = _Merit(problem, y, penalty).minimize(x, budget)
         c = problem.evaluate(moved)[1]
         # With too weak a penalty, φ of a nonconvex problem can fall for ever: try again from x.
-        held = largest(problem.project(c) / slope) <= stray
+        held = norm_inf(problem.project(c) / slope) <= stray
         x, y = moved.where(held, x), problem.project(y + penalty * c).where(held, y)
         point = _polish(problem, x, y, penalty)
         optimal, residuals = verify(problem, *point, tolerance)
@@ -81,7 +81,7 @@ def _polish(problem: SmoothProblem, x: Tensor, y: Tensor, penalty: Tensor) -> tu
         step = times(invert_kkt(at, active)[0], torch.cat([gradient, at.c * active], 1))
         x, y = x - step[:, : x.shape[1]], (y - step[:, x.shape[1] :]) * active
     # Without a pull from the objective, the multipliers are nothing but rounding.
-    pulled = largest(problem.conditions(x, torch.zeros_like(y))[0]) > 0
+    pulled = norm_inf(problem.conditions(x, torch.zeros_like(y))[0]) > 0
     return x, problem.project(y) * pulled
 
 
@@ -107,7 +107,7 @@ class _Merit(NamedTuple):
     def minimize(self, x: Tensor, budget: Tensor) -> tuple[Tensor, Tensor]:
         """Descend from x, for at most each sample's budget of steps; return x and the steps."""
         steps, running = torch.zeros_like(budget), budget > 0
-        radius = length(x) / 4  # short first steps keep x in the basin where it starts
+        radius = x_scale(x) / 4  # short first steps keep x in the basin where it starts
         while running.any():
             value, gradient, y = self(x)
             direction, saddle = self._direction(x, y, radius)
@@ -115,7 +115,7 @@ class _Merit(NamedTuple):
             worthwhile = running[:, None] & (saddle | (slope < -1e-14 * value.abs()))
             step = self._line_search(x, direction, value, slope, worthwhile) * direction
             step = step.where(worthwhile, 0)
-            x, radius, steps = x + step, radius.clamp(min=3 * largest(step)), steps + running
+            x, radius, steps = x + step, radius.clamp(min=3 * norm_inf(step)), steps + running
             running = (step.abs() > 1e-7 * x.abs() + 1e-30).any(1) & (steps < budget)
         return x, steps
 
@@ -129,10 +129,10 @@ class _Merit(NamedTuple):
         curvatures, axes = torch.linalg.eigh(matrix)
         slopes = times(axes.mT, scale * at.gradient)
         step = -scale * times(axes, slopes / curvatures.abs().clamp(min=_FLAT))
-        saddle = (curvatures[:, :1] < -100 * _FLAT) & (largest(step) < 1e-3 * radius)
+        saddle = (curvatures[:, :1] < -100 * _FLAT) & (norm_inf(step) < 1e-3 * radius)
         down = -scale * axes[..., 0] * radius.copysign(slopes[:, :1])
-        step = step + torch.where(saddle, down / largest(scale * axes[..., 0]), 0)
-        return step * (radius / largest(step)).clamp(max=1), saddle
+        step = step + torch.where(saddle, down / norm_inf(scale * axes[..., 0]), 0)
+        return step * (radius / norm_inf(step)).clamp(max=1), saddle
 
     def _line_search(
         self, x: Tensor, direction: Tensor, value: Tensor, slope: Tensor, searching: Tensor

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from optlayers.backends.implicit import objectives
+from optlayers._call.inputs import bind
+from optlayers._conic.matvec import objectives
+from optlayers._conic.operators import Dense
+from optlayers._conic.scaled import initial_weight, scale
+from optlayers._conic.standard_form import Point
+from optlayers._engines.pytorch.normal_equations import fits
+from optlayers._support.batches import finite, norm_2
 from optlayers.errors import name_samples
-from optlayers.inputs import bind
 from optlayers.layer import ConvexLayer
 from optlayers.solution import Solution
-from optlayers.solvers.batches import finite, length
-from optlayers.solvers.normal import fits
-from optlayers.solvers.operators import Dense
-from optlayers.solvers.problem import initial_weight, scale
-from optlayers.standard_form import Point
 
 Candidate = Solution | Sequence[Tensor]
 
@@ -44,7 +44,7 @@ class Instance:
         self.weight = weight[:1] if (weight == 1).all() and len(weight) else weight
         self.root = self.weight.sqrt()
         self.sides = join(problem.q / self.root, problem.minus_b * self.root)
-        self.size = length(self.sides) + (length(self.sides) == 0)
+        self.size = norm_2(self.sides) + (norm_2(self.sides) == 0)
 
     def objectives(self, point: Point) -> tuple[Tensor, Tensor]:
         """The primal and the dual objective of the cone program, at a scaled point."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from optlayers._conic.optimality import OptimalityTest
+from optlayers._conic.standard_form import Point
+from optlayers._support.batches import norm_2
 from optlayers.layer import ConvexLayer
 from optlayers.learned.instance import Candidate, Instance, join
-from optlayers.solvers.batches import length
-from optlayers.solvers.optimality import Yardstick
-from optlayers.standard_form import Point
 
 
 class Certificate(NamedTuple):
@@ -52,10 +52,10 @@ def loss(instance: Instance, point: Point) -> Tensor:
     problem, root, size = instance.problem, instance.root, instance.size
     complementarity = point.y - problem.project(problem.ascend(*point, instance.weight))
     # The gap is the point times its residuals. Undivided, it would drown them, and slow training.
-    reach = size + length(join(point.x * root, point.y / root))
+    reach = size + norm_2(join(point.x * root, point.y / root))
     gap = torch.sub(*instance.objectives(point))[:, None] / reach
     residuals = join(problem.gradient(*point) / root, complementarity / root, gap)
-    return instance.batch.output((length(residuals) / size)[:, 0])
+    return instance.batch.output((norm_2(residuals) / size)[:, 0])
 
 
 def certify(
@@ -77,11 +77,11 @@ def certify(
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
     instance = Instance(layer, inputs)
     point = instance.point(candidate)
-    stationary, yardstick = instance.stationary(point), Yardstick.of(instance.problem)
-    within = yardstick.judge(point) <= tolerance
+    stationary, test = instance.stationary(point), OptimalityTest.of(instance.problem)
+    within = test.residuals_at(point) <= tolerance
     # Huge multipliers would hide a residual among their own terms, so the data's size counts too.
-    residual = length(instance.problem.gradient(*stationary)) / (instance.root * instance.size)
-    valid = residual[:, 0].maximum(yardstick.judge(stationary)[:, 1]) <= tolerance
+    residual = norm_2(instance.problem.gradient(*stationary)) / (instance.root * instance.size)
+    valid = residual[:, 0].maximum(test.residuals_at(stationary)[:, 1]) <= tolerance
     bound = instance.objectives(stationary)[1].where(valid, -torch.inf)
     return Certificate(
         value=instance.value(instance.objectives(point)[0]),

@@ -6,16 +6,17 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from optlayers._conic.constants import ITERATIONS
+from optlayers._conic.operators import Diagonal
+from optlayers._conic.optimality import verify
+from optlayers._conic.scaled import estimate_norm
+from optlayers._conic.standard_form import Point
+from optlayers._engines.pytorch import admm, halpern, pdhg
+from optlayers._engines.pytorch.method import Sizes
 from optlayers.layer import ConvexLayer
 from optlayers.learned.instance import Instance
 from optlayers.learned.kkt import loss
-from optlayers.solution import Solution
-from optlayers.solvers import admm, halpern, pdhg
-from optlayers.solvers.method import Sizes
-from optlayers.solvers.operators import Diagonal
-from optlayers.solvers.optimality import verify
-from optlayers.solvers.problem import estimate_norm
-from optlayers.standard_form import Point
+from optlayers.solution import Solution, make_solution
 
 FORMAT = 1  # of the weights, which mean something only in one standard form and one scaling
 
@@ -72,13 +73,12 @@ class LearnedSolver(nn.Module):
         instance = Instance(self.layer, inputs)
         batch, scaled = instance.batch, self._run(instance)
         point = instance.problem.scaling.undo(scaled)
-        evidence = verify(instance.pattern, instance.data, point, self.layer.settings.tolerance)
-        status, _, primal, dual, gap = batch.unflatten(evidence).unbind(-1)
+        info = verify(instance.pattern, instance.data, point, self.layer.settings.tolerance)
+        info[:, ITERATIONS] = len(self.schedule.pull)
         value, bound = map(instance.value, instance.objectives(scaled))
         variables = tuple(map(batch.output, instance.program.variables(*point)))
-        steps = torch.full_like(status.long(), len(self.schedule.pull))
         start = Point(*map(batch.unflatten, point))
-        return Solution(variables, value, bound, status.long(), steps, primal, dual, gap, start)
+        return make_solution(variables, value, bound, batch.unflatten(info), start)
 
     def loss(self, *inputs: Any) -> Tensor:
         """`kkt_loss` of its own answers, for each sample."""
@@ -159,8 +159,8 @@ class Schedule(nn.Module):
             image = step(instance.problem, point, sizes)
             moves = zip(point, image, anchor, strict=True)
             relaxation = classical.relaxation + reach
-            share = (classical.strength + 2 * pull) / (done + 2)
-            point = Point(*(z.lerp(Tz, relaxation).lerp(z0, share) for z, Tz, z0 in moves))
+            fraction = (classical.strength + 2 * pull) / (done + 2)
+            point = Point(*(z.lerp(Tz, relaxation).lerp(z0, fraction) for z, Tz, z0 in moves))
         return image
 
     def _sizes(self, instance: Instance) -> list[Sizes]:

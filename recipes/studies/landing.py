@@ -17,8 +17,8 @@ from torch import Tensor
 
 from optlayers import ConvexLayer
 
+from .._runs.plots import BLUE, GREY, ORANGE, figure, print_table
 from ..errors import InputError
-from ..report import BLUE, GREY, ORANGE, figure, print_table
 from .instances import array
 
 TIGHT = 1e-5  # the largest Γ - ‖u‖ that counts as zero, as a share of the most thrust

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from optlayers import ConvexLayer
 
+from .._runs.plots import GREY, figure, print_table
 from ..errors import InputError
-from ..report import GREY, figure, print_table
 from .instances import array, incidence
 
 SIDE = 8  # of the study's images

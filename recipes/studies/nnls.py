@@ -12,8 +12,8 @@ from torch import Tensor
 from optlayers import PDHG, ConvexLayer
 from optlayers.learned import LearnedSolver
 
+from .._runs.plots import BLUE, GREEN, ORANGE, figure, print_table
 from ..errors import InputError
-from ..report import BLUE, GREEN, ORANGE, figure, print_table
 from . import nnls_methods as methods
 from .instances import array
 

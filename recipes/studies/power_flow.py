@@ -15,8 +15,8 @@ from torch import Tensor
 
 from optlayers import PDHG, ConvexLayer
 
+from .._runs.plots import BLUE, GREEN, GREY, figure, print_table
 from ..errors import InputError
-from ..report import BLUE, GREEN, GREY, figure, print_table
 from .instances import array, incidence
 
 TIGHT = 1e-7  # the largest 1 - Wᵢⱼ²/(uᵢuⱼ) that counts as zero

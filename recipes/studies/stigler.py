@@ -9,9 +9,9 @@ import torch
 
 from optlayers import ConvexLayer
 
+from .._io.tables import write_table
+from .._runs.plots import BLUE, ORANGE, figure, literal, print_table
 from ..foods import DAYS_A_YEAR, Foods, read_foods
-from ..report import BLUE, ORANGE, figure, literal, print_table
-from ..tables import write_table
 
 # A share of the whole cost below this is the solver's rounding, and is shown as zero.
 NEGLIGIBLE = 1e-7

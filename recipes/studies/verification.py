@@ -19,8 +19,8 @@ from torch import Tensor, nn
 
 from optlayers import PDHG, ConvexLayer, Status
 
+from .._runs.plots import BLUE, GREEN, GREY, ORANGE, RED, figure, print_table
 from ..errors import InputError
-from ..report import BLUE, GREEN, GREY, ORANGE, RED, figure, print_table
 from .instances import array
 
 METHODS = ("interval", "dual", "linear", "semidefinite", "attack")

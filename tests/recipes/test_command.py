@@ -36,7 +36,7 @@ def test_a_mistake_is_one_line(tmp_path, monkeypatch, capsys, line, message):
 
 
 def test_a_missing_extra_is_one_line(monkeypatch, capsys):
-    monkeypatch.delitem(sys.modules, "optlayers.recipes.runs", raising=False)
+    monkeypatch.delitem(sys.modules, "optlayers.recipes._runs.folder", raising=False)
     monkeypatch.setitem(sys.modules, "lightning", None)
     assert command("predict", "run", "--input", "a.csv", "--out", "b.csv") == 2
     assert 'pip install "optlayers[recipes]"' in capsys.readouterr().err

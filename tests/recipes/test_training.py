@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from optlayers.recipes.runs import Run
+from optlayers.recipes._runs.folder import Run
 from tests.recipes.running import checkpoint, command, metrics, train, train_in_a_new_process
 
 # 87 samples to train on and 19 to validate on: two processes can share neither evenly.

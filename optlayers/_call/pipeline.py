@@ -1,0 +1,188 @@
+"""The steps of a call: cone data, the solve, the failure policy, derivatives and outputs."""
+
+import cmath
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from optlayers._autograd import implicit
+from optlayers._autograd.kkt_solve import BackwardContext
+from optlayers._call import limits, masking
+from optlayers._call.inputs import Batch
+from optlayers._canon import Program
+from optlayers._conic.constants import INVALID, ITERATIONS, PRIMAL_RESIDUAL, STATUS, UNCONVERGED
+from optlayers._conic.matvec import objectives
+from optlayers._conic.standard_form import ConeData, Point
+from optlayers._engines.backend import Backend
+from optlayers._support import handles, torch_internals
+from optlayers.errors import SolveWarning, describe_failures, raise_or_warn, warn
+from optlayers.solution import Solution, Status, make_solution
+
+
+class Solved(NamedTuple):
+    """A flat batch and its answers. `failed` is a mask, or None when no sample can have failed."""
+
+    values: list[Tensor]
+    data: ConeData
+    point: Point
+    info: Tensor
+    failed: Tensor | None
+
+
+class Pipeline:
+    """The working part of a layer. Of a call it keeps only the point, for a warm start."""
+
+    def __init__(self, program: Program, backend: Backend, masks: bool) -> None:
+        self.program, self.backend, self.masks = program, backend, masks
+        self.handle = handles.register(self)
+        self._small_batch = limits.small_batch(program, backend)
+        self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
+
+    def solve_eagerly(self, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+        """Answers with their derivatives. With `report`, a failure raises or warns."""
+        start = self.start(batch, warm_start)
+        solved = self.solve_values(batch, start, report)
+        if self.backend.unrolls and batch.size:
+            return self._unroll_again(batch, solved, start)
+        if not torch.is_grad_enabled():
+            return solved
+        if solved.failed is not None:
+            solved = self.without_failures(batch, solved, solved.failed)
+            return attached(self.backend.handle, batch, solved)
+        call = BackwardContext(self.backend, batch.shape), solved.point
+        point = Point(*implicit.PlainSolution.apply(call, *solved.data))
+        return Solved(solved.values, solved.data, point, solved.info, None)
+
+    def start(self, batch: Batch, warm_start: Point | bool) -> Point | None:
+        """The flat point to start from, or None if there is none that fits this batch."""
+        point = self._previous if warm_start is True else warm_start
+        if not isinstance(point, Point) or point.x.is_meta:
+            return None
+        pattern, device = self.backend.pattern, batch.device
+        if (point.x.shape[-1], point.y.shape[-1]) != (pattern.n, pattern.m):
+            return None
+        axes = point.x.shape[:-1]
+        if axes.numel() != batch.size:
+            try:
+                point = Point(*(part.expand(*batch.shape, -1) for part in point))
+            except RuntimeError:
+                return None
+        flat = (part.reshape(batch.size, part.shape[-1]) for part in point)
+        return Point(*(part.to(device, copy=True).contiguous() for part in flat))
+
+    def solve_values(self, batch: Batch, start: Point | None, report: bool) -> Solved:
+        """All that depends on the inputs' values. To a compiler or transform it is one operator."""
+        if batch.size > self._small_batch:
+            limits.check_batch(self.program, self.backend, batch)
+        values = batch.flatten()
+        self.program.check(values, batch.shape)
+        data = self.cone_data(batch, values)
+        (x, y, info), optimal = self.backend.solve(data, start, batch.shape)
+        invalid = _not_finite(values)  # such an input need not have reached the cone data
+        if invalid is not None and invalid.any():
+            info, optimal = info.clone(), False
+            info[invalid.expand(batch.size), STATUS] = INVALID
+        failed = None
+        if not optimal and (mask := self.backend.failed(info)).any():
+            x, y, failed = masking.fill(x, mask, 0), masking.fill(y, mask, 0), mask
+        solved = Solved(values, data, Point(x, y), info, failed)
+        if report and not optimal:
+            self._report(batch, solved)
+        if not (self.backend.unrolls and torch_internals.in_transform()):
+            self._previous = Point(x.detach(), y.detach())
+        return solved
+
+    def cone_data(self, batch: Batch, values: list[Tensor]) -> ConeData:
+        data = self.program.cone_data(values)
+        if data.q.shape[0] == batch.size or any(part.shape[0] != 1 for part in data):
+            return data
+        return data._replace(q=data.q.repeat(batch.size, 1))  # the batch varies only a constant
+
+    def without_failures(self, batch: Batch, solved: Solved, failed: Tensor) -> Solved:
+        """The same answers, on a graph that the failed samples' inputs are no part of."""
+        values = masking.replace_failed(solved.values, failed)
+        point = Point(*masking.replace_failed([part.detach() for part in solved.point], failed))
+        return Solved(values, self.cone_data(batch, values), point, solved.info, failed)
+
+    def variables(self, batch: Batch, solved: Solved) -> tuple[Tensor, ...]:
+        return self._outputs(batch, self.program.variables(*solved.point), solved.failed)
+
+    def solution(self, batch: Batch, solved: Solved) -> Solution:
+        values, data, point, info, failed = solved
+        pattern, fixed = self.backend.pattern, Point(point.x.detach(), point.y.detach())
+        if self.backend.unrolls and self.backend.truncates:
+            both = objectives(pattern, data, point)
+        else:
+            primal, dual = objectives(pattern, ConeData(*(p.detach() for p in data)), fixed)
+            slope = implicit.envelope(self.backend.handle, *data, *point)
+            both = primal + slope, dual + slope
+        flat = [self.program.value(values, objective) for objective in both]
+        value, bound = self._outputs(batch, flat, failed)
+        start = Point(*map(batch.unflatten, fixed))
+        return make_solution(
+            self.variables(batch, solved), value, bound, batch.unflatten(info), start
+        )
+
+    def _outputs(
+        self, batch: Batch, flat: Sequence[Tensor], failed: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        if failed is not None and self.masks:
+            flat = [masking.fill(output, failed, 0) for output in flat]
+        elif failed is not None:
+            flat = [masking.void(output, batch.unflatten(failed)) for output in flat]
+        return tuple([batch.output(output) for output in flat])
+
+    def _report(self, batch: Batch, solved: Solved) -> None:
+        info, failed = solved.info, solved.failed
+        if failed is not None:
+            solution = torch.no_grad()(lambda: self.solution(batch, solved))
+            raise_or_warn(_describe(batch, info, failed), failed, self.masks, solution)
+        if self.backend.keeps_iterate and (early := info[:, STATUS] == UNCONVERGED).any():
+            message = _describe(batch, info, early)
+            warn(SolveWarning, f"{message}\nThey give their last iterate.", early)
+
+    def _unroll_again(self, batch: Batch, solved: Solved, start: Point | None) -> Solved:
+        """If samples failed, their steps are in the graph and may hold NaN: record it afresh."""
+        failed = solved.failed
+        if failed is None or not solved.point.x.requires_grad:
+            return solved
+        solved = self.without_failures(batch, solved, failed)
+        if failed.all():
+            return attached(self.backend.handle, batch, solved)
+        start = start and Point(*masking.replace_failed(start, failed))
+        (x, y, info), _ = self.backend.solve(solved.data, start, batch.shape)
+        info = torch.where(failed[:, None], solved.info, info)
+        return solved._replace(point=Point(x, y), info=info, failed=self.backend.failed(info))
+
+
+def attached(handle: int, batch: Batch, solved: Solved) -> Solved:
+    """Make the point a function of the data."""
+    point = Point(*implicit.attach(handle, batch.shape, *solved.data, *solved.point))
+    return Solved(solved.values, solved.data, point, solved.info, solved.failed)
+
+
+def _describe(batch: Batch, info: Tensor, failed: Tensor) -> str:
+    reasons = {
+        Status.INFEASIBLE: "no point meets the constraints",
+        Status.UNBOUNDED: "the objective improves without limit",
+        Status.INVALID: "an input, or a function of the inputs, is NaN or infinite",
+    }
+    if len(early := info[failed & (info[:, STATUS] == UNCONVERGED)]):
+        reasons[Status.UNCONVERGED] = (
+            f"the relative residual is {early[:, PRIMAL_RESIDUAL:].max():.1e} after "
+            f"{early[:, ITERATIONS].max():.0f} iterations; allow more iterations or time, "
+            'or loosen the tolerance; backend="auto" solves the most problems'
+        )
+    return describe_failures(batch.unflatten(info[:, STATUS]), batch.unflatten(failed), reasons)
+
+
+def _not_finite(values: list[Tensor]) -> Tensor | None:
+    """The samples with a NaN or infinite input, or None if one cheap pass rules them out."""
+    for value in values:
+        if not (value.is_meta or cmath.isfinite(value.detach().sum().item())):
+            rows = (~other.isfinite().unsqueeze(-1).flatten(1).all(1) for other in values)
+            return functools.reduce(torch.logical_or, rows)
+    return None

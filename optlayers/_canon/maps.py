@@ -1,0 +1,161 @@
+"""Affine maps in torch, from a few (batch, entries) tensors to one, in as few operations as can be.
+
+A tensor that the batch shares has one row, and so has whatever is made of such tensors alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from optlayers._canon.terms import Terms
+
+SMALL = 4096  # a dense matrix of this many entries costs less than a second torch operation
+MOST_RUNS = 8  # for each tensor read; beyond this, one scatter costs less than a `cat` of the runs
+
+
+class Stored:
+    """A constant tensor that follows the inputs' device, and that no `Module.to` can round."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        with torch.inference_mode(False):
+            self._cpu = torch.from_numpy(np.array(array, order="C"))
+        self._copies: dict[torch.device, Tensor] = {}
+
+    def on(self, device: torch.device) -> Tensor:
+        if device.type == "cpu":
+            return self._cpu
+        if torch.compiler.is_compiling():
+            return self._cpu.to(device)
+        if device in self._copies:
+            return self._copies[device]
+        with torch.inference_mode(False):
+            copy = self._cpu.to(device)
+        # A tensor made inside a torch.func transform must not outlive it.
+        if type(copy) is Tensor and torch.func.debug_unwrap(copy) is copy:
+            self._copies[device] = copy
+        return copy
+
+
+class _Dense:
+    """v ↦ base + vM."""
+
+    def __init__(self, terms: Terms, width: int) -> None:
+        matrix = np.zeros((width, terms.size))
+        matrix[terms.source, terms.entry] = terms.weight
+        self.matrix = Stored(matrix)
+
+    def __call__(self, v: Tensor, base: Tensor | None) -> Tensor:
+        matrix = self.matrix.on(v.device)
+        return v @ matrix if base is None else base + v @ matrix
+
+
+class _Sparse:
+    """v ↦ base + scatter(weights × gather(v)), without the steps that would change nothing."""
+
+    def __init__(self, terms: Terms, width: int) -> None:
+        self.size, self.count = terms.size, len(terms)
+        self.start = int(terms.source[0]) if len(terms) else 0
+        self.is_whole = self.count == width
+        is_slice = np.array_equal(terms.source, self.start + np.arange(self.count))
+        self.gather = None if is_slice else Stored(terms.source)
+        self.weights = None if (terms.weight == 1).all() else Stored(terms.weight)
+        in_place = self.count == self.size and np.array_equal(terms.entry, np.arange(self.size))
+        self.scatter = None if in_place else Stored(terms.entry)
+
+    def __call__(self, v: Tensor, base: Tensor | None) -> Tensor:
+        if self.gather is not None:
+            v = v.gather(1, self.gather.on(v.device).expand(v.shape[0], -1))
+        elif not self.is_whole:
+            v = v.narrow(1, self.start, self.count)
+        if self.weights is not None:
+            v = v * self.weights.on(v.device)
+        if self.scatter is not None:
+            targets = self.scatter.on(v.device).expand(v.shape[0], -1)
+            v = v.new_zeros(v.shape[0], self.size).scatter_add(1, targets, v)
+        return v if base is None else base + v
+
+
+def _link(terms: Terms, width: int) -> _Dense | _Sparse:
+    sparse = _Sparse(terms, width)
+    if sparse.scatter is not None and terms.size * width <= SMALL + 8 * len(terms):
+        return _Dense(terms, width)
+    return sparse
+
+
+class _Run:
+    """Consecutive entries of a map: a constant, plus a link from each tensor that they use."""
+
+    def __init__(self, terms: Terms, starts: np.ndarray) -> None:
+        owner = _owners(terms, starts)
+        self.links = []
+        for i in np.unique(owner[owner >= 0]).tolist():
+            own = terms.where(owner == i)
+            local = Terms(own.shape, own.entry, own.unknown, own.source - starts[i], own.weight)
+            self.links.append((i, _link(local, int(starts[i + 1] - starts[i]))))
+        fixed = terms.where(owner < 0)
+        constant = np.zeros((1, terms.size))
+        constant[0, fixed.entry] = fixed.weight
+        self.constant = Stored(constant) if len(fixed) or not self.links else None
+
+    def __call__(self, tensors: Mapping[int, Tensor], device: torch.device) -> Tensor:
+        result = None if self.constant is None else self.constant.on(device)
+        for i, link in self.links:
+            result = link(tensors[i], result)
+        assert result is not None
+        return result
+
+
+def _owners(terms: Terms, starts: np.ndarray) -> np.ndarray:
+    """The tensor that each term reads, or -1 for a constant."""
+    return np.searchsorted(starts, terms.source, side="right") - 1
+
+
+def _cuts(terms: Terms, starts: np.ndarray) -> list[int]:
+    """Where to cut a map into runs that each read one tensor, if that pays."""
+    owner = np.full(terms.size, -1)
+    np.maximum.at(owner, terms.entry, _owners(terms, starts))
+    changes = np.flatnonzero(np.diff(owner)) + 1
+    read = np.unique(owner[owner >= 0])
+    is_small = len(read) == 1 and terms.size * np.diff(starts)[read[0]] <= SMALL
+    pays = not is_small and len(changes) < MOST_RUNS * len(read)
+    return [0, *(changes.tolist() if pays else []), terms.size]
+
+
+class VectorMap:
+    """Evaluates real terms without unknowns. Tensor i holds the sources from `starts[i]` on."""
+
+    def __init__(self, terms: Terms, starts: Sequence[int]) -> None:
+        edges = np.asarray(starts)
+        cuts = pairwise(_cuts(terms, edges))
+        self.runs = [_Run(terms.take(np.arange(start, end)), edges) for start, end in cuts]
+        self.reads = {i for run in self.runs for i, _ in run.links}
+
+    def __call__(self, tensors: Mapping[int, Tensor], device: torch.device) -> Tensor:
+        if len(self.runs) == 1:
+            return self.runs[0](tensors, device)
+        parts = [run(tensors, device) for run in self.runs]
+        batched = [part.shape[0] for part in parts if part.shape[0] != 1]
+        if batched:
+            parts = [part.expand(batched[0], -1) for part in parts]
+        return torch.cat(parts, 1)
+
+
+class ArrayMap:
+    """A `VectorMap` whose result has a shape, and may be complex."""
+
+    def __init__(self, terms: Terms, starts: Sequence[int]) -> None:
+        self.shape, self.is_complex = terms.shape, terms.is_complex
+        self.real = VectorMap(terms.real, starts)
+        self.imag = VectorMap(terms.imag, starts) if terms.is_complex else None
+        self.reads = self.real.reads | (self.imag.reads if self.imag else set())
+        consecutive = len(terms) == terms.size and (np.diff(terms.source) == 1).all()
+        self.is_view = bool(consecutive and (terms.weight == 1).all())
+
+    def __call__(self, tensors: Mapping[int, Tensor], device: torch.device) -> Tensor:
+        flat = self.real(tensors, device)
+        if self.imag is not None:
+            flat = torch.complex(*torch.broadcast_tensors(flat, self.imag(tensors, device)))
+        return flat if len(self.shape) == 1 else flat.reshape(flat.shape[0], *self.shape)

@@ -1,0 +1,136 @@
+"""A CVXPY problem, compiled once into maps to and from cone data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from torch import Tensor
+
+from optlayers._canon.assembly import assemble
+from optlayers._canon.builder import ProgramBuilder
+from optlayers._canon.dcp_errors import require_convex
+from optlayers._canon.geometric import Logarithms
+from optlayers._canon.leaves import parameter_terms
+from optlayers._canon.lowering import Lowering
+from optlayers._canon.maps import ArrayMap, VectorMap
+from optlayers._canon.parameters import Parameter
+from optlayers._canon.sources import Sources
+from optlayers._canon.terms import Terms
+from optlayers._canon.validation import collect_nodes, require_listed, trusted_signs
+from optlayers._conic.standard_form import ConeData
+
+_CPU = torch.device("cpu")
+
+
+def _lower(
+    lowering: Lowering, problem: cp.Problem, variables: Sequence[cp.Variable], gp: bool
+) -> tuple[Terms, dict[int, Terms], dict[int, Terms]]:
+    """The terms of the objective, and of the wanted primal and dual variables by identity."""
+    logarithms = Logarithms()
+
+    def convex(node: Any) -> Any:
+        node, constraints = logarithms.canonicalize_tree(node) if gp else (node, [])
+        for constraint in constraints:
+            lowering.require(constraint)
+        return node
+
+    wanted = {id(variable) for variable in variables}
+    multipliers = {id(dual) for c in problem.constraints for dual in c.dual_variables}
+    primal = {id(v): lowering.terms(convex(v)) for v in variables if id(v) not in multipliers}
+    objective = lowering.terms(convex(problem.objective.expr), quadratic=True)
+    dual: dict[int, Terms] = {}
+    # A constraint that is listed twice has one multiplier, so it gets its rows once.
+    for constraint in {id(c): c for c in problem.constraints}.values():
+        keys = [id(variable) for variable in constraint.dual_variables]
+        terms = lowering.require(convex(constraint), with_duals=not wanted.isdisjoint(keys))
+        dual.update(zip(keys, terms, strict=False))
+    return objective, primal, dual
+
+
+class Program:
+    """minimize x'Px/2 + q'x subject to b - Ax in K, for any values of a problem's parameters.
+
+    `values` are one float64 or complex128 tensor for each parameter, of shape (batch, *shape), or
+    (1, *shape) if the batch shares it. All methods but `check` are plain differentiable torch.
+
+    Attributes:
+        pattern: What all samples share.
+        parameters: The inputs, each with a `name`, a `shape`, `is_complex` and `attributes`.
+        outputs: The outputs, each with a `shape` and `is_complex`.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+        gp: bool = False,
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"`problem` must be a cp.Problem, not {type(problem).__name__}.")
+        nodes = collect_nodes(problem)
+        require_listed(problem, nodes, parameters, variables)
+        require_convex(problem, nodes, gp)
+        self.parameters = tuple(map(Parameter, parameters))
+        self._sources = sources = Sources(self.parameters)
+        self._sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._gp = gp
+
+        builder, inputs = ProgramBuilder(sources), zip(parameters, sources.inputs, strict=True)
+        leaves = {id(leaf): parameter_terms(builder, leaf, stored) for leaf, stored in inputs}
+        lowering = Lowering(builder, leaves, set() if gp else trusted_signs(problem, nodes))
+        # What is not finite in the end is dropped as an idle bound, or refused.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            objective, primal, dual = _lower(lowering, problem, variables, gp)
+            objective = objective.scaled(self._sign)
+            self.pattern, *data, rows = assemble(builder, objective)
+
+        self._data = [VectorMap(part, sources.starts) for part in data]
+        self._data_blocks = sources.needed(block for part in self._data for block in part.reads)
+        self._constant = VectorMap(objective.where(objective.unknown == 0), sources.starts)
+        self._constant_blocks = sources.needed(self._constant.reads)
+        self._is_logarithm = [gp and id(variable) in primal for variable in variables]
+        self.outputs = tuple(
+            self._output(v.shape, primal[id(v)] if id(v) in primal else dual[id(v)], rows)
+            for v in variables
+        )
+
+    def _output(self, shape: tuple[int, ...], terms: Terms, rows: np.ndarray) -> ArrayMap:
+        """The map from (x, y) to a variable, made of unknowns, or a multiplier, made of rows."""
+        n, m = self.pattern.n, self.pattern.m
+        number = terms.unknown if terms.has_unknowns else 1 + n + rows[terms.source - 1]
+        weight = terms.weight * (terms.has_unknowns | (number > n))
+        read = Terms.of(tuple(map(int, shape)), terms.entry, 0, number, weight)
+        return ArrayMap(read, [1, 1 + n, 1 + n + m])
+
+    def check(self, values: Sequence[Tensor], batch_shape: tuple[int, ...]) -> None:
+        """Raise a ValueError that names the parameter and the sample, if an attribute is broken."""
+        for parameter, value in zip(self.parameters, values, strict=True):
+            if parameter.attributes:
+                parameter.check(value, batch_shape)
+
+    def cone_data(self, values: Sequence[Tensor]) -> ConeData:
+        """The data. A part may be an input or a constant itself, so nothing may write to it."""
+        device = values[0].device if values else _CPU
+        tensors = self._sources.evaluate(self._data_blocks, values, device)
+        return ConeData(*[part(tensors, device) for part in self._data])
+
+    def variables(self, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+        """The outputs, each of shape (batch, *shape). None shares memory with x or y."""
+        tensors, results = {0: x, 1: y}, []
+        for output, is_logarithm in zip(self.outputs, self._is_logarithm, strict=True):
+            result = output(tensors, x.device)
+            if not output.reads:  # all zero, but still a tensor of the batch and of the graph
+                result = result + x[:, :0].sum(1).reshape(-1, *[1] * len(output.shape))
+            elif output.is_view:
+                result = result.clone()
+            results.append(result.exp() if is_logarithm else result)
+        return tuple(results)
+
+    def value(self, values: Sequence[Tensor], objective: Tensor) -> Tensor:
+        """x'Px/2 + q'x, or its dual, of shape (batch,), as a value of the user's objective."""
+        tensors = self._sources.evaluate(self._constant_blocks, values, objective.device)
+        value = self._sign * (objective + self._constant(tensors, objective.device)[:, 0])
+        return value.exp() if self._gp else value

@@ -1,0 +1,1 @@
+"""The cone program in torch: its standard form, scaling and optimality test."""

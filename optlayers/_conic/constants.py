@@ -1,0 +1,48 @@
+"""The numbers that the torch code and the kernels share."""
+
+# Status codes, as `Status` names them.
+OPTIMAL, INFEASIBLE, UNBOUNDED, INVALID, UNCONVERGED = range(5)
+
+# The columns of a solve's `info`.
+STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)
+
+# Scaling. Passes that bring the mean magnitude of every row and column of A to one undo the user's
+# units, which Ruiz passes alone do not: a bound on x hides how small x's other coefficients are.
+BALANCE_PASSES = 24
+BALANCED = 1.5  # the passes end once no factor is further from one than this
+RUIZ_PASSES = 4
+
+# PDHG, after Lu and Yang, "Restarted Halpern PDHG for linear programming" (2024).
+CHECK_EVERY = 20  # steps in a block, between checks
+STEP_MARGIN = 0.998  # keeps τσ‖A‖² below one
+RESTART_SUFFICIENT = 0.2  # restart when the fixed-point error has fallen to this fraction
+RESTART_NECESSARY = 0.6  # or to this fraction, and is rising again
+RESTART_ARTIFICIAL = 0.36  # or when the epoch holds this fraction of all steps
+WEIGHT_SMOOTHING = 0.5  # how far log ω moves to its estimate at a restart
+# The anchor damps the circling of a linear program's iterates. A quadratic term mostly damps that
+# itself, and then the anchor only holds them back. So such a problem starts with a loose one.
+LOOSE_STEPS = 1000
+LOOSE_RELAXATION = 1.85
+LOOSE_STRENGTH = 0.1
+
+# Optimality. A residual is compared with the terms that it sums. Those can all vanish, so every
+# entry of x and y counts as at least this fraction of the solution's size.
+SIZE_FLOOR = 1e-2
+# The gap's floor rests on the least sizes that the data gives x or y, since the product of their
+# largest entries can dwarf the objective. Rounding keeps it above this fraction of that product.
+GAP_FLOOR = 1e-6
+# An iterate that has run off along a ray would make any residual look small, so the terms count
+# for at most this many times the size of the data.
+GROWTH_LIMIT = 100.0
+
+# Certificates.
+# A huge solution looks like a ray, so a ray's residual must be a far smaller fraction of the terms
+# that it sums, and those have no floor. Entries that should vanish are cleared instead.
+RAY_TOLERANCE = 1e-11
+RAY_NOISE = 1e-9  # the fraction of a ray's largest entry below which an entry is cleared
+RAY_FLOOR = 1e-4  # as SIZE_FLOOR, for the terms of b'y and q'x
+RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a fraction of its terms
+
+# The KKT system.
+REGULARIZATION = 1e-7  # δ: makes the matrix quasi-definite; refinement removes its effect
+KKT_TOLERANCE = 1e-6  # a gradient with a larger relative residual gets a warning

@@ -1,0 +1,57 @@
+"""The interface between a layer and a solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from torch import Tensor
+
+from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
+
+
+class Sensitivity(NamedTuple):
+    """The solution (u, w) of the KKT system, and each sample's relative residual."""
+
+    u: Tensor
+    w: Tensor
+    error: Tensor
+
+
+class Engine(ABC):
+    """Solves batches of one pattern. It keeps nothing of a call, so threads may share it."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+
+    @abstractmethod
+    def solve(self, data: ConeData, start: Point | None = None) -> Result:
+        """Solve a batch of at least one sample.
+
+        A sample with data that is not finite is `INVALID`, with x and y zero. `UNBOUNDED` says
+        only that x is a verified ray of descent: whether the sample is feasible is left open.
+        """
+
+    @abstractmethod
+    def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
+        """Solve Pu + A'w = gx and DAu - (I - D)w = D gy, with D the Jacobian of Π at y + Ax - b.
+
+        The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
+        It runs under `no_grad`, on tensors that may still require a gradient.
+        """
+
+    def within(self, batch_shape: Sequence[int], samples: Tensor | slice = slice(None)) -> Self:
+        """An engine for a subset of the batch. Its warnings give each sample's index in the whole.
+
+        An engine that gives no warnings is the same for all samples.
+        """
+        return self
+
+    def bytes_needed(self, samples: int) -> int:
+        """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.
+
+        Batches are cut into pieces by this. The default suits an iterative method: a few scaled
+        copies of the matrices, and some dozens of vectors.
+        """
+        pattern = self.pattern
+        entries = len(pattern.P_rows) + len(pattern.A_rows)
+        return 8 * samples * (6 * entries + 48 * (pattern.n + pattern.m))

@@ -1,0 +1,1 @@
+"""Other libraries' solvers, with their answers checked."""

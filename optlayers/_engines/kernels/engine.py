@@ -1,0 +1,57 @@
+"""The CPU engine: tensors to the kernels' arrays, and back."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from optlayers._conic.cones import Cones
+from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
+from optlayers._engines.base import Engine, Sensitivity
+from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
+from optlayers._engines.kernels.plan import Plan
+from optlayers._engines.kernels.problem import Tables
+from optlayers._engines.kernels.stages import Solver
+from optlayers.settings import Settings
+
+
+class KernelEngine(Engine):
+    def __init__(self, pattern: Pattern, settings: Settings) -> None:
+        super().__init__(pattern)
+        self.settings = settings
+        self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
+        P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
+        plan = Plan(int(pattern.n), P, A, cone_layout(pattern.cones))
+        self._solver = Solver(plan, settings.tolerance, settings.max_iterations)
+
+    def solve(self, data: ConeData, start: Point | None = None) -> Result:
+        batch, (_, n, _, m) = data.batch, self._sizes
+        tables = Tables(*_arrays(data, self._sizes, batch))
+        point = start and _arrays(start, (n, m), batch)
+        threads, limit = torch.get_num_threads(), self.settings.time_limit
+        x, y, info, _ = self._solver.solve(tables, point, batch, threads, limit)
+        return Result(torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(info))
+
+    def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
+        batch, (_, n, _, m) = gx.shape[0], self._sizes
+        tables = Tables(*_arrays(data, self._sizes, batch))
+        vectors = _arrays((*point, gx, gy), (n, m, n, m), batch)
+        *_, u, w, error = self._solver.differentiate(tables, vectors, torch.get_num_threads())
+        return Sensitivity(torch.from_numpy(u), torch.from_numpy(w), torch.from_numpy(error[:, 0]))
+
+    def bytes_needed(self, samples: int) -> int:
+        return self._solver.bytes_needed(samples, torch.get_num_threads())
+
+
+def cone_layout(cones: Cones) -> Layout:
+    cones.require_only(NAMES, 'The CPU kernels (unlike engine="torch")')
+    curved = [(kind.field, member, rows) for kind, member, rows in cones.curved()]
+    return lay_out(cones.zero, cones.nonnegative, curved)
+
+
+def _arrays(tensors: tuple[Tensor, ...], sizes: tuple[int, ...], batch: int) -> list[np.ndarray]:
+    """Kernels check no index, so this is the last place where a wrong shape can be caught."""
+    arrays = [np.ascontiguousarray(tensor.numpy(force=True), np.float64) for tensor in tensors]
+    for array, size in zip(arrays, sizes, strict=True):
+        if array.shape not in ((batch, size), (1, size)):
+            raise ValueError(f"Expected cone data of shape ({batch}, {size}), not {array.shape}.")
+    return arrays

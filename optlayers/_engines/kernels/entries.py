@@ -1,0 +1,170 @@
+"""The kernels that Python calls. Each thread that runs one claims groups until none is left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optlayers._conic.constants import INVALID, STATUS
+from optlayers._engines.kernels import gradient, interior_point, newton, optimality, pdhg
+from optlayers._engines.kernels.kkt import KKTLayout, System, new_system
+from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf, rescale_each
+from optlayers._engines.kernels.optimality import BestIterate
+from optlayers._engines.kernels.problem import Problem, Structure, Tables, load, new_problem
+from optlayers._engines.kernels.simd.compiler import entry, kernel
+from optlayers._engines.kernels.simd.interrupts import Interrupts, claim, should_stop
+from optlayers._engines.kernels.simd.lanes import Mask, any_lane, where
+from optlayers._engines.kernels.simd.spans import (
+    Arena,
+    Indices,
+    Span,
+    as_lanes,
+    gather,
+    scatter,
+    spans,
+    take,
+    width_of,
+)
+
+
+class ThreadWork(NamedTuple):
+    """One thread's part in a call. `samples` fills its last group by repeating a sample."""
+
+    samples: Indices
+    counters: Indices
+    own_counters: Indices
+    buffer: np.ndarray
+
+
+class Progress(NamedTuple):
+    """Where each sample of a batch stands, a row each, in the user's units."""
+
+    x: np.ndarray
+    y: np.ndarray
+    info: np.ndarray
+    weights: np.ndarray
+
+
+class Stage(NamedTuple):
+    """The methods to try, in this order, and the tolerance that they aim for."""
+
+    tolerance: float
+    pdhg_steps: int = 0
+    newton_steps: int = 0
+    interior_point: bool = False
+
+
+class Adjoint(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    gx: np.ndarray
+    gy: np.ndarray
+    u: np.ndarray
+    w: np.ndarray
+    error: np.ndarray
+
+
+@kernel
+def _set_up(work: ThreadWork, plan: tuple, tables: Tables) -> tuple[Problem, System, Arena]:
+    counters = spans(work.own_counters)
+    arena = Arena(as_lanes(work.buffer), counters)
+    problem = new_problem(spans(plan[0]), len(tables.A) == 1 and len(tables.P) == 1, arena)
+    interrupts = Interrupts(spans(work.counters), counters[1:])
+    return problem, new_system(spans(plan[1]), problem, interrupts, arena), arena
+
+
+@kernel
+def _claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indices:
+    """The samples of the next group that no thread has taken; none if it is time to stop."""
+    width = width_of(arena.memory)
+    first = min(claim(interrupts.shared, width), len(work.samples))
+    stop = should_stop(interrupts, len(arena.memory))
+    return spans(work.samples)[first : first if stop else first + width]
+
+
+@kernel
+def _gather_point(z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, scale: Span) -> None:
+    gather(z[: x.shape[1]], x, samples)
+    gather(z[x.shape[1] :], y, samples)
+    for i in range(len(z)):
+        z[i] /= scale[i]
+
+
+@kernel
+def _scatter_point(
+    z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, scale: Span, keep: Mask
+) -> None:
+    for i in range(len(z)):
+        z[i] = where(keep, z[i] * scale[i], 0.0)
+    scatter(z[: x.shape[1]], x, samples)
+    scatter(z[x.shape[1] :], y, samples)
+
+
+@entry
+def solve(
+    work: ThreadWork,
+    plan: tuple[Structure, KKTLayout],
+    tables: Tables,
+    progress: Progress,
+    stage: Stage,
+    max_iterations: int,
+) -> None:
+    """Take the samples through one stage."""
+    problem, system, arena = _set_up(work, plan, tables)
+    z, info, weight = take(arena, len(problem.scale)), take(arena, 5), take(arena, 1)
+    best = BestIterate(z, info, stage.tolerance, float(max_iterations), system.interrupts)
+    for group in range(len(work.samples)):
+        samples = _claim_group(work, system.interrupts, arena)
+        if not len(samples):
+            return
+        valid = load(problem, tables, samples, group == 0, arena)
+        _gather_point(z, progress.x, progress.y, samples, problem.scale)
+        gather(info, progress.info, samples)
+        gather(weight, progress.weights, samples)
+        info[STATUS] = where(valid, info[STATUS], INVALID)
+        if stage.pdhg_steps and any_lane(valid):
+            weight[0] = pdhg.run(problem, best, stage.pdhg_steps, weight[0], arena)
+        running = optimality.may_continue(best)
+        if stage.newton_steps and any_lane(running):
+            newton.run(problem, best, system, z, stage.newton_steps, running, arena)
+        if stage.interior_point and any_lane(optimality.may_continue(best)):
+            interior_point.run(problem, best, system, arena)
+        keep = valid & (nan_unless_finite(z) == 0.0)
+        _scatter_point(z, progress.x, progress.y, samples, problem.scale, keep)
+        scatter(info, progress.info, samples)
+        scatter(weight, progress.weights, samples)
+
+
+@entry
+def differentiate(
+    work: ThreadWork,
+    plan: tuple[Structure, KKTLayout],
+    tables: Tables,
+    adjoint: Adjoint,
+    steps: int,
+) -> None:
+    """Solve the gradient's system: by that many steps of MINRES, or by factoring if none."""
+    problem, system, arena = _set_up(work, plan, tables)
+    n, size = len(problem.q), len(problem.scale)
+    z, g, out, error = take(arena, size), take(arena, size), take(arena, size), take(arena, 1)
+    for group in range(len(work.samples)):
+        samples = _claim_group(work, system.interrupts, arena)
+        if not len(samples):
+            return
+        valid = load(problem, tables, samples, group == 0, arena)
+        _gather_point(z, adjoint.x, adjoint.y, samples, problem.scale)
+        gather(g[:n], adjoint.gx, samples)
+        gather(g[n:], adjoint.gy, samples)
+        nan_flag, wanted = nan_unless_finite(g), norm_inf(g) > 0.0
+        rescale_each(g, problem.scale)
+        if steps:
+            error[0] = gradient.by_minres(problem, z, g, out, steps, system.interrupts, arena)
+        else:
+            error[0] = gradient.by_factoring(problem, system, z, g, out, arena)
+        # A cotangent that is not finite must show in the gradient, as loss scaling relies on it.
+        for i in range(size):
+            out[i] += nan_flag
+        error[0] = where(valid & wanted & (nan_flag == 0.0), error[0], 0.0)
+        _scatter_point(
+            out, adjoint.u, adjoint.w, samples, problem.scale, valid & (wanted | ~(nan_flag == 0.0))
+        )
+        scatter(error, adjoint.error, samples)

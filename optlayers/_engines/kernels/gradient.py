@@ -1,0 +1,176 @@
+"""The linear system of the implicit gradient, solved to a residual that is checked.
+
+Both methods take g = (gx, gy) at a solution z, write (u, w), and return the relative residual.
+"""
+
+from optlayers._conic.constants import KKT_TOLERANCE, REGULARIZATION
+from optlayers._engines.kernels import linearized
+from optlayers._engines.kernels.cones import interior_point, product
+from optlayers._engines.kernels.kkt import System
+from optlayers._engines.kernels.linalg.sparse import multiply
+from optlayers._engines.kernels.linalg.vectors import (
+    add_multiple,
+    copy,
+    copy_where,
+    dot,
+    fill,
+    norm_inf,
+    rescale,
+)
+from optlayers._engines.kernels.linearized import MAX_ROUNDS, Linearization
+from optlayers._engines.kernels.problem import Problem
+from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.elementary import HUGE, ratio
+from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
+from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, maximum, sqrt, where
+from optlayers._engines.kernels.simd.spans import Arena, Span, take
+
+_GOAL = 1e-10
+
+# Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
+# for it. A weakly active constraint (s = y = 0) has no unique derivative. First treat it as
+# inactive, then with less regularization, then as active.
+_ATTEMPTS = (
+    (REGULARIZATION, -1e-14, 0.0),
+    (1e-11, -1e-14, 10 * _GOAL),
+    (REGULARIZATION, 1e-8, KKT_TOLERANCE),
+)
+
+
+@kernel
+def _linearize(
+    problem: Problem, at: Linearization, z: Span, nudge: float, g: Span, right: Span, arena: Arena
+) -> Lanes:
+    """Compute D and the right side. Return the length against which residuals count."""
+    n, mark = len(problem.q), arena.used[0]
+    v, centre = right[n:], take(arena, len(problem.b))
+    linearized.argument(problem, at, z, v)
+    interior_point.unit_initialization(problem.cones, centre)
+    add_multiple(v, nudge * maximum(norm_inf(z[:n]), at.cost_scale * norm_inf(z[n:])), centre)
+    product.project(problem.cones, v, v, at.D)
+    copy(right, g)
+    linearized.to_right_side(problem, at, right)
+    arena.used[0] = mark
+    return sqrt(dot(right[:n], right) + dot(g[n:], g[n:]))
+
+
+@inline
+def _error(problem: Problem, at: Linearization, z: Span, right: Span, arena: Arena) -> Lanes:
+    mark, residual = arena.used[0], take(arena, len(z))
+    linearized.left_side(problem, at, z, residual, take(arena, len(problem.q)))
+    add_multiple(residual, like(z, -1.0), right)
+    arena.used[0] = mark
+    return sqrt(dot(residual, residual))
+
+
+@kernel
+def by_factoring(
+    problem: Problem, system: System, z: Span, g: Span, out: Span, arena: Arena
+) -> Lanes:
+    size, mark = len(z), arena.used[0]
+    right, residual, trial = take(arena, size), take(arena, size), take(arena, size)
+    at = linearized.new_linearization(problem, z, arena)
+    fill(out, 0.0)
+    error = where(norm_inf(g) > 0.0, HUGE, 0.0)
+    for attempt in range(len(_ATTEMPTS)):
+        shift, nudge, threshold = _ATTEMPTS[attempt]
+        running = error > threshold
+        if not any_lane(running):
+            break
+        length = _linearize(problem, at, z, nudge, g, right, arena)
+        linearized.factor(problem, at, system, shift)
+        fill(trial, 0.0)
+        copy(residual, right)
+        goal = _GOAL * length
+        linearized.refine(problem, at, system, (trial, residual), goal, MAX_ROUNDS, running, arena)
+        reached = _error(problem, at, trial, right, arena) / length
+        better = running & (reached < error)
+        copy_where(better & (reached <= KKT_TOLERANCE), out, trial)
+        error = where(better, reached, error)
+
+    unsolved = error > KKT_TOLERANCE
+    if any_lane(unsolved):
+        # No solution: the regularized one is of size 1/δ along the null space. Multiplying by the
+        # matrix removes that part, and leaves the least-squares solution.
+        copy(trial, right)
+        for _ in range(2):
+            linearized.precondition(problem, at, system, right, trial)
+            linearized.left_side(problem, at, trial, right, residual)
+        linearized.precondition(problem, at, system, right, trial)
+        copy_where(unsolved & (0.0 * dot(trial, trial) == 0.0), out, trial)
+    rescale(out[len(problem.q) :], 1.0 / at.cost_scale)
+    arena.used[0] = mark
+    return error
+
+
+@kernel
+def _symmetric_side(problem: Problem, at: Linearization, v: Span, out: Span, work: Span) -> None:
+    """out = [[P/ω, A'√D], [√D A, D - I]] v, with √D's spectrum in `at.inverse`."""
+    n, cones, root = len(problem.q), problem.cones, at.inverse
+    product.apply(cones, at.D, root, v[n:], work[n:])
+    multiply(problem.P, v, work[:n])
+    multiply(problem.At, work[n:], out[:n])
+    add_multiple(out[:n], at.cost_scale, work)
+    multiply(problem.A, v, out[n:])
+    add_multiple(out[n:], like(v, 1.0), work[n:])
+    product.apply(cones, at.D, root, out[n:], out[n:])
+    add_multiple(out[n:], like(v, -1.0), v[n:])
+
+
+@kernel
+def by_minres(
+    problem: Problem, z: Span, g: Span, out: Span, steps: int, interrupts: Interrupts, arena: Arena
+) -> Lanes:
+    """MINRES, which needs no factorization. Writing w = √D t makes the system symmetric."""
+    n, size, mark = len(problem.q), len(z), arena.used[0]
+    right, work = take(arena, size), take(arena, size)
+    basis, earlier_basis, image = take(arena, size), take(arena, size), take(arena, size)
+    step, earlier_step = take(arena, size), take(arena, size)
+    at = linearized.new_linearization(problem, z, arena)
+    length = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
+    for i in range(size - n):
+        at.inverse[i] = sqrt(at.D.spectrum[i])
+    copy(basis[:n], right)
+    product.apply(problem.cones, at.D, at.inverse, g[n:], basis[n:])
+    for unused in (out, earlier_basis, step, earlier_step):
+        fill(unused, 0.0)
+
+    one = like(z, 1.0)
+    residual = beta = sqrt(dot(basis, basis))
+    cosine = earlier_cosine = one
+    sine = earlier_sine = like(z, 0.0)
+    running = residual > 0.0
+    for _ in range(steps):
+        running &= abs(residual) > 10 * _GOAL * length
+        if not any_lane(running) or should_stop(interrupts, 2 * len(problem.A.values) + 20 * size):
+            break
+        rescale(basis, ratio(one, beta))
+        _symmetric_side(problem, at, basis, image, work)
+        alpha = dot(basis, image)
+        for i in range(size):
+            image[i] -= alpha * basis[i] + beta * earlier_basis[i]
+        next_beta = sqrt(dot(image, image))
+        # The new column of the tridiagonal matrix, after the two rotations before it.
+        far, near = earlier_sine * beta, sine * alpha + earlier_cosine * cosine * beta
+        corner = cosine * alpha - earlier_cosine * sine * beta
+        pivot = sqrt(corner * corner + next_beta * next_beta)
+        running &= pivot > 1e-12  # below that the system has no solution
+        inverse = 1.0 / pivot
+        earlier_cosine, earlier_sine, cosine, sine = (
+            cosine,
+            sine,
+            corner * inverse,
+            next_beta * inverse,
+        )
+        for i in range(size):
+            earlier_step[i] = (basis[i] - near * step[i] - far * earlier_step[i]) * inverse
+            out[i] = where(running, out[i] + cosine * residual * earlier_step[i], out[i])
+        residual, beta = -sine * residual, next_beta
+        step, earlier_step = earlier_step, step
+        earlier_basis, basis, image = basis, image, earlier_basis
+
+    product.apply(problem.cones, at.D, at.inverse, out[n:], out[n:])
+    error = where(length > 0.0, _error(problem, at, out, right, arena) / length, 0.0)
+    rescale(out[n:], 1.0 / at.cost_scale)
+    arena.used[0] = mark
+    return error

@@ -1,0 +1,120 @@
+"""The matrix [[P/ω + δI, A'], [A, -H - δI]] that both finishes and the gradient factor.
+
+Only H differs between them. A large second-order cone's block of H is a multiple of the identity
+plus two terms of rank one; each term gets an extra node, so that the block stays sparse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optlayers._engines.kernels.cones.product import Blocks, Layout
+from optlayers._engines.kernels.linalg import ldl
+from optlayers._engines.kernels.linalg.symbolic import Elimination
+from optlayers._engines.kernels.linalg.vectors import fill
+from optlayers._engines.kernels.problem import Problem
+from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
+from optlayers._engines.kernels.simd.lanes import Lanes
+from optlayers._engines.kernels.simd.spans import (
+    Arena,
+    Indices,
+    Numbers,
+    Span,
+    integers,
+    numbers,
+    take,
+)
+
+
+class KKTLayout(NamedTuple):
+    """`slots` says where in L each entry goes: P's, A's, H's coupling, then the diagonal."""
+
+    elimination: Elimination
+    slots: Indices
+    coupled_rows: Indices
+    coupled_columns: Indices
+
+
+class System(NamedTuple):
+    kkt_layout: KKTLayout
+    H: Blocks
+    L: Span
+    inverses: Span
+    floors: Numbers
+    work: Span
+    interrupts: Interrupts
+
+
+def coupling_pattern(cones: Layout) -> tuple[np.ndarray, np.ndarray, int]:
+    """The rows and columns of H's entries off the diagonal, and its size with the extra nodes."""
+    sizes, counts = np.diff(cones.rows), np.diff(cones.couplings)
+    expanded = counts < sizes * (sizes - 1) // 2
+    extras = cones.rows[-1] + 2 * (np.cumsum(expanded) - 1)
+    rows, columns = np.empty((2, cones.couplings[-1]), np.int32)
+    for size, expand in set(zip(sizes.tolist(), expanded.tolist(), strict=True)):
+        alike = np.flatnonzero((sizes == size) & (expanded == expand))[:, None]
+        if expand:
+            right, left = np.divmod(np.arange(2 * size), size)
+        else:
+            left, right = np.triu_indices(size, 1)
+        at = cones.couplings[alike] + np.arange(len(left))
+        rows[at] = cones.rows[alike] + left
+        columns[at] = (extras if expand else cones.rows)[alike] + right
+    return rows, columns, int(cones.rows[-1] + 2 * expanded.sum())
+
+
+@kernel
+def new_system(
+    kkt_layout: KKTLayout, problem: Problem, interrupts: Interrupts, arena: Arena
+) -> System:
+    n, m = len(problem.q), len(problem.b)
+    size = max(len(kkt_layout.elimination.starts) - 1, 0)  # zero if nothing is to be factored
+    H = Blocks(take(arena, max(size - n, 0)), take(arena, len(kkt_layout.coupled_rows)))
+    for i in range(m, size - n):
+        H.diagonal[i] = -1.0 if (i - m) % 2 else 1.0
+    L, floors = take(arena, len(kkt_layout.elimination.nodes)), numbers(take(arena, size))
+    return System(kkt_layout, H, L, take(arena, size), floors, take(arena, size), interrupts)
+
+
+@kernel
+def factor(problem: Problem, system: System, cost_scale: Lanes, shift: float) -> bool:
+    """Factor with 1/ω = cost_scale, δ = shift, and the H in the system. False if told to stop."""
+    (kkt_layout, H, L, inverses, floors, work, interrupts), n = system, len(problem.q)
+    P, A, slots = problem.P.values, problem.A.values, kkt_layout.slots
+    fill(L, 0.0)
+    for k in range(len(P)):
+        L[slots[k]] = cost_scale * P[k]
+    slots = slots[len(P) :]
+    for k in range(len(A)):
+        L[slots[k]] = A[k]
+    slots = slots[len(A) :]
+    for k in range(len(H.coupling)):
+        L[slots[k]] = -H.coupling[k]
+    slots = slots[len(H.coupling) :]
+    for j in range(n):
+        L[slots[j]] += shift
+        floors[j] = shift
+    m = len(problem.b)
+    for i in range(len(H.diagonal)):
+        L[slots[n + i]] = -H.diagonal[i] - (shift if i < m else 0.0)
+        floors[n + i] = -shift if i < m else 1e-16 if (i - m) % 2 else -1e-16
+    ldl.factor(kkt_layout.elimination, L, inverses, floors, integers(work), interrupts)
+    return not should_stop(interrupts, 30 * len(L))
+
+
+@inline
+def solve(system: System, v: Span) -> None:
+    """v, which covers the extra nodes too, becomes K⁻¹v."""
+    ldl.solve(system.kkt_layout.elimination, system.L, system.inverses, v)
+
+
+@kernel
+def multiply_blocks(system: System, v: Span, out: Span) -> None:
+    """out = Hv, both with the extra nodes."""
+    H, rows, columns = system.H, system.kkt_layout.coupled_rows, system.kkt_layout.coupled_columns
+    for i in range(len(H.diagonal)):
+        out[i] = H.diagonal[i] * v[i]
+    for k in range(len(H.coupling)):
+        out[rows[k]] += H.coupling[k] * v[columns[k]]
+        out[columns[k]] += H.coupling[k] * v[rows[k]]

@@ -1,0 +1,1 @@
+"""Linear algebra over lanes: vectors, sparse products, LDL' and small dense matrices."""

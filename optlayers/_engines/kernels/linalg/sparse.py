@@ -1,0 +1,121 @@
+"""Sparse matrices whose pattern all lanes share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.lanes import Lanes, first_lane, like, maximum, where
+from optlayers._engines.kernels.simd.spans import Indices, Numbers, Span
+
+
+class Rows(NamedTuple):
+    """A pattern by rows. It points into the values, so that A and A' share one copy of them."""
+
+    starts: Indices
+    columns: Indices
+    entries: Indices
+
+
+class Matrix(NamedTuple):
+    """Where all lanes hold one matrix, `shared` has it again, as plain numbers in row order."""
+
+    rows: Rows
+    values: Span
+    shared: Numbers
+
+
+def by_rows(rows: np.ndarray, columns: np.ndarray, count: int) -> Rows:
+    entries = np.lexsort((columns, rows))
+    starts = np.searchsorted(rows[entries], np.arange(count + 1))
+    return Rows(*(part.astype(np.int32) for part in (starts, columns[entries], entries)))
+
+
+@kernel
+def copy_shared(M: Matrix) -> None:
+    for k in range(len(M.shared)):
+        M.shared[k] = first_lane(M.values[M.rows.entries[k]])
+
+
+@inline
+def row_product(M: Matrix, i: int, x: Span) -> Lanes:
+    """(Mx)_i, in several sums, since one would wait for each addition before it began the next."""
+    (starts, columns, entries), values, shared = M
+    k, end = np.intp(starts[i]), np.intp(starts[i + 1])
+    first = second = third = fourth = like(x, 0.0)
+    if len(shared):
+        while k + 3 < end:
+            first += shared[k] * x[columns[k]]
+            second += shared[k + 1] * x[columns[k + 1]]
+            third += shared[k + 2] * x[columns[k + 2]]
+            fourth += shared[k + 3] * x[columns[k + 3]]
+            k += 4
+        first, second = first + third, second + fourth
+        for last in range(k, end):
+            first += shared[last] * x[columns[last]]
+        return first + second
+    while k + 1 < end:
+        first += values[entries[k]] * x[columns[k]]
+        second += values[entries[k + 1]] * x[columns[k + 1]]
+        k += 2
+    if k < end:
+        first += values[entries[k]] * x[columns[k]]
+    return first + second
+
+
+@kernel
+def multiply(M: Matrix, x: Span, out: Span) -> None:
+    """out = Mx."""
+    for i in range(len(out)):
+        out[i] = row_product(M, i, x)
+
+
+@kernel
+def multiply_magnitudes(M: Matrix, x: Span, out: Span) -> None:
+    """out = |M| x."""
+    starts, columns, entries = M.rows
+    for i in range(len(out)):
+        total = like(x, 0.0)
+        for k in range(starts[i], starts[i + 1]):
+            total += abs(M.shared[k] if len(M.shared) else M.values[entries[k]]) * x[columns[k]]
+        out[i] = total
+
+
+@kernel
+def largest_terms(M: Matrix, x: Span, out: Span) -> None:
+    """out_i = max_j |M_ij| x_j."""
+    starts, columns, entries = M.rows
+    for i in range(len(out)):
+        size = like(x, 0.0)
+        for k in range(starts[i], starts[i + 1]):
+            size = maximum(abs(M.values[entries[k]]) * x[columns[k]], size)
+        out[i] = size
+
+
+@kernel
+def count_nonzeros(M: Matrix, out: Span) -> None:
+    starts, _, entries = M.rows
+    for i in range(len(out)):
+        count = like(out, 0.0)
+        for k in range(starts[i], starts[i + 1]):
+            count += where(M.values[entries[k]] == 0.0, 0.0, 1.0)
+        out[i] = count
+
+
+@kernel
+def read_diagonal(M: Matrix, out: Span) -> None:
+    starts, columns, entries = M.rows
+    for i in range(len(out)):
+        out[i] = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] == i:
+                out[i] = M.values[entries[k]]
+
+
+@kernel
+def rescale_sides(M: Matrix, left: Span, right: Span) -> None:
+    """M_ij becomes left_i M_ij right_j."""
+    starts, columns, entries = M.rows
+    for i in range(len(left)):
+        for k in range(starts[i], starts[i + 1]):
+            M.values[entries[k]] *= left[i] * right[columns[k]]

@@ -1,0 +1,1 @@
+"""Batches in SIMD lanes, compiled by Numba. Nothing here knows of optimization."""

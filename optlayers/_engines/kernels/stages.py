@@ -1,0 +1,180 @@
+"""Solving a batch on the CPU: which method runs when, in how many lanes, on how many threads."""
+
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numba import typeof
+
+from optlayers._conic.constants import (
+    CHECK_EVERY,
+    ITERATIONS,
+    KKT_TOLERANCE,
+    OPTIMAL,
+    PRIMAL_RESIDUAL,
+    STATUS,
+    UNCONVERGED,
+)
+from optlayers._engines.kernels import entries
+from optlayers._engines.kernels.entries import Adjoint, Progress, Stage, ThreadWork
+from optlayers._engines.kernels.plan import Plan
+from optlayers._engines.kernels.problem import Tables
+from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
+from optlayers._engines.kernels.simd.lanes import WIDTH
+from optlayers._engines.kernels.simd.spans import new_buffer
+from optlayers._engines.kernels.simd.threads import run_together
+
+_HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
+_WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
+_COSTLY_FACTOR_STEPS = (
+    80  # a factorization that costs this many steps lets PDHG try on its own first
+)
+# A point within the tolerance can still hold a wrong guess at what is active, and so give a wrong
+# gradient. The finishes therefore try for this fraction of it.
+_TIGHTER = 1e-3
+_MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
+_UNSOLVED = np.array([[UNCONVERGED, 0, np.inf, np.inf, np.inf]])
+
+
+class Solver:
+    """Solves batches of one plan. It keeps nothing of a call."""
+
+    def __init__(self, plan: Plan, tolerance: float, max_iterations: int) -> None:
+        self.plan, self.tolerance, self.max_iterations = plan, tolerance, max_iterations
+
+    def bytes_needed(self, batch: int, threads: int) -> int:
+        width, plan = _width(self.plan, batch), self.plan
+        lanes = width * min(threads, -(-batch // width))
+        return 8 * (lanes * plan.workspace[True] + 3 * batch * (plan.n + plan.m))
+
+    def solve(
+        self, tables: Tables, start: Any, batch: int, threads: int, time_limit: float | None
+    ) -> Progress:
+        """Solve from `start`, which is a pair of arrays or None."""
+        x, y = np.zeros((batch, self.plan.n)), np.zeros((batch, self.plan.m))
+        if start is not None:
+            x[:], y[:] = start
+        progress = Progress(x, y, _UNSOLVED.repeat(batch, 0), np.zeros((batch, 1)))
+        call = _Call(self.plan, tables, batch, threads)
+        if time_limit is None:
+            self._take_stages(call, progress, start is not None)
+            return progress
+        timer = threading.Timer(min(time_limit, threading.TIMEOUT_MAX), call.stop)
+        timer.start()
+        try:
+            self._take_stages(call, progress, start is not None)
+        finally:
+            timer.cancel()
+        return progress
+
+    def differentiate(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> Adjoint:
+        """Solve the gradient's system for the vectors x, y, gx and gy."""
+        (x, y, gx, gy), (step, newton) = vectors, self.plan.costs
+        batch = len(gx)
+        adjoint = Adjoint(
+            x, y, gx, gy, np.empty(gx.shape), np.empty(gy.shape), np.empty((batch, 1))
+        )
+        call = _Call(self.plan, tables, batch, threads)
+        if newton > _MINRES_STEPS[0] * step:
+            steps = int(min(newton / step, _MINRES_STEPS[1]))
+            call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=False)
+            call.samples = np.flatnonzero(~(adjoint.error <= 1e-2 * KKT_TOLERANCE))
+        if newton < math.inf and len(call.samples):
+            call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=True)
+        return adjoint
+
+    def _stages(self, warm: bool) -> Iterator[Stage]:
+        """What to try on the samples that are still undecided.
+
+        The interior-point method costs about a dozen factorizations, and seldom fails. Cheaper
+        attempts come before it, and long runs of PDHG are the last resort.
+        """
+        (step, newton), tolerance = self.plan.costs, self.tolerance
+        suits_newton = self.plan.suits_newton
+        tight = min(tolerance, max(_TIGHTER * tolerance, 1e-13))
+        if newton < math.inf:
+            steps = CHECK_EVERY * max(round(newton / step / CHECK_EVERY), 1)
+            if newton > _COSTLY_FACTOR_STEPS * step:
+                yield Stage(tolerance, pdhg_steps=2 * steps, newton_steps=4 if suits_newton else 0)
+                yield Stage(tolerance, pdhg_steps=3 * steps, newton_steps=2)
+            else:
+                if warm:
+                    yield Stage(tight, newton_steps=6)
+                if suits_newton:
+                    yield Stage(tight, pdhg_steps=steps, newton_steps=8)
+            yield Stage(tight, interior_point=True)
+        steps = 25 * CHECK_EVERY
+        while True:
+            yield Stage(tolerance, pdhg_steps=steps, newton_steps=4 if newton < steps * step else 0)
+            steps *= 2
+
+    def _take_stages(self, call: "_Call", progress: Progress, warm: bool) -> None:
+        """Each stage regroups the samples that are left, so a slow one holds up no others."""
+        (x, y, info, _), costs = progress, self.plan.costs
+        limit = room = self.max_iterations
+        status, iterations = info[:, STATUS], info[:, ITERATIONS]
+        for stage in self._stages(warm):
+            if stage.pdhg_steps > room:
+                stage = stage._replace(pdhg_steps=room)
+            factorizations = 12 if stage.interior_point else stage.newton_steps / 2
+            cost = stage.pdhg_steps * costs.step
+            if (
+                factorizations
+            ):  # costs.newton is infinite if the factor does not fit: 0 * inf is NaN
+                cost += factorizations * costs.newton
+            call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations > 0)
+            if not np.count_nonzero(status):
+                return
+            error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
+            last = (iterations >= limit) | bool(call.counters[STOP])
+            status[left & (error <= self.tolerance) & (last | stage.interior_point)] = OPTIMAL
+            left = (status == UNCONVERGED) & ~last
+            if not left.any():
+                return
+            call.samples, room = np.flatnonzero(left), limit - int(iterations[left].max())
+            if not stage.pdhg_steps:  # a finish that ends far off is no place to go on from
+                lost = left & ~(error < (1e-3 if stage.interior_point else 1))
+                x[lost], y[lost], info[lost, PRIMAL_RESIDUAL:] = 0.0, 0.0, np.inf
+
+
+def _width(plan: Plan, batch: int) -> int:
+    """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
+    room = _WIDE_BYTES // (8 * plan.workspace[True]) if batch > 2 else 1
+    return WIDTH if room >= WIDTH else WIDTH // 2 if room >= WIDTH // 2 else 1
+
+
+class _Call:
+    """The samples of a batch that still need work, and the threads that do it."""
+
+    def __init__(self, plan: Plan, tables: Tables, batch: int, threads: int) -> None:
+        self.plan, self.tables = plan, tables
+        self.threads, self.width = threads, _width(plan, batch)
+        self.samples, self.counters = np.arange(batch), np.zeros(2, np.intp)
+
+    def stop(self) -> None:
+        self.counters[STOP] = 1
+
+    def run(self, kernel: Any, *arguments: Any, cost: float, factors: bool) -> None:
+        """Run a kernel over the samples, at an estimated cost for each group."""
+        plan, width, samples = self.plan, self.width, self.samples
+        groups = -(-len(samples) // width)
+        if groups * width > len(samples):
+            samples = samples.take(np.arange(groups * width), mode="clip")
+        patterns = plan.structure, plan.kkt_layout if factors else plan.no_kkt_layout
+        self.counters[NEXT] = 0
+
+        def task() -> None:
+            buffer = new_buffer(plan.workspace[factors], width)
+            work = ThreadWork(samples, self.counters, np.zeros(2, np.intp), buffer)
+            everything = work, patterns, self.tables, *arguments
+            # Numba takes longer to type these arguments than a small problem takes to solve.
+            if (kernel, width) not in plan.compiled:
+                plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
+            plan.compiled[kernel, width](*everything)
+
+        if min(groups, self.threads) == 1 or cost * groups < _HAND_OFF:
+            task()
+        else:
+            run_together(task, min(self.threads, groups), self.stop)

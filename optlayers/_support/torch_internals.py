@@ -1,0 +1,51 @@
+"""Every use of torch's private names: the first place to look when torch changes."""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+__all__ = ["tree_leaves", "tree_map", "tree_map_only"]
+
+in_functorch = torch._C._are_functorch_transforms_active
+is_legacy_batched = _functorch.is_legacy_batchedtensor  # under `is_grads_batched=True`
+
+
+def in_transform() -> bool:
+    """Whether a transform of `torch.func`, or forward mode, is at work anywhere."""
+    return in_functorch() or forward_ad._current_level >= 0
+
+
+def is_plain() -> bool:
+    """Whether this is ordinary eager code. A tracer would record its answers as constants."""
+    return not (
+        torch.compiler.is_compiling()
+        or in_transform()
+        or torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+    )
+
+
+def is_transformed(v: Tensor) -> bool:
+    """Whether this tensor is under `torch.func`, or has a forward-mode tangent."""
+    return in_functorch() or forward_ad.unpack_dual(v).tangent is not None
+
+
+def is_tracked(v: Tensor) -> bool:
+    """Whether a derivative in v may be asked for."""
+    return (v.requires_grad and torch.is_grad_enabled()) or is_transformed(v)
+
+
+def is_vmapped(v: Tensor) -> bool:
+    """Whether v has a hidden batch axis, so that Python cannot branch on its values."""
+    if not _functorch.is_functorch_wrapped_tensor(v):
+        return is_legacy_batched(v)
+    return _functorch.is_batchedtensor(v) or is_vmapped(_functorch.get_unwrapped(v))
+
+
+def forward_mode_enabled() -> AbstractContextManager:
+    """Torch runs a `jvp` rule with forward mode off, which makes an outer `jvp` of it zero."""
+    return forward_ad._set_fwd_grad_enabled(True)

@@ -1,1 +1,0 @@
-"""Settings, the choice of engine, and how gradients flow."""

@@ -1,5 +1,0 @@
-"""A CVXPY problem becomes sparse maps to and from cone data."""
-
-from optlayers.program.program import Program
-
-__all__ = ["Program"]

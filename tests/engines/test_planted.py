@@ -1,0 +1,14 @@
+"""A quick sample of `python -m tests.planted`."""
+
+import functools
+
+import pytest
+
+from tests.support.planted import FAULTS, tally, through_layer
+
+
+@pytest.mark.parametrize(("backend", "seeds"), [("auto", range(20)), ("pdhg", range(20, 25))])
+def test_nothing_is_silently_wrong(backend, seeds):
+    counts = tally(functools.partial(through_layer, backend=backend), seeds, count=5)
+    assert not any(counts[fault] for fault in FAULTS)
+    assert counts["right"] >= (0.99 if backend == "auto" else 0.9) * counts.total()
