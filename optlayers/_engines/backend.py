@@ -49,7 +49,15 @@ def _suits_kernels(pattern: Pattern, settings: Settings) -> bool:
         and (settings.gradient, settings.precision) == ("implicit", "float64")
         and (settings.engine, settings.steps) == ("auto", None)
         and max(pattern.cones.semidefinite, default=0) <= LARGEST_LANE_MATRIX
+        and _numba_compiles()
     )
+
+
+def _numba_compiles() -> bool:
+    """Coverage and debugging set-ups set NUMBA_DISABLE_JIT, and kernels cannot run as Python."""
+    import numba
+
+    return not numba.config.DISABLE_JIT
 
 
 class Backend:

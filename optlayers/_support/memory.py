@@ -12,11 +12,14 @@ NEGLIGIBLE = 2**27  # bytes; below this, asking the system costs more than the w
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
-# For each version of cgroups: its folder, its limit, its usage, and the cache that it can drop.
+# For each version of cgroups: its folder, its limit, its usage, and the prefix of its counts.
 CGROUP_FILES = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("", "memory.max", "memory.current", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+# The kernel drops cached pages from either list, unless they have yet to be written.
+CACHED = "active_file", "inactive_file"
+UNWRITTEN = "file_dirty", "file_writeback", "dirty", "writeback"
 
 
 def available(device: torch.device) -> int:
@@ -56,11 +59,15 @@ def _under_cgroups() -> Iterator[int]:
         _, controller, path = line.split(":", 2)
         if controller not in CGROUP_FILES:
             continue
-        root, limit, usage, cache = CGROUP_FILES[controller]
+        root, limit, usage, prefix = CGROUP_FILES[controller]
         group = Path(path.lstrip("/"))
         for level in (group, *group.parents):
             folder = CGROUPS / root / level
             with suppress(OSError, ValueError):  # not visible from a container, or "max"
                 room = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                yield room + int(counts.get(cache, 0))
+                cached, unwritten = (
+                    sum(int(counts.get(prefix + name, 0)) for name in names)
+                    for names in (CACHED, UNWRITTEN)
+                )
+                yield room + max(cached - unwritten, 0)

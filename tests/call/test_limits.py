@@ -87,3 +87,15 @@ def test_the_tightest_control_group_counts(tmp_path, monkeypatch, membership, ro
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
     assert memory.available(CPU) == 4300
+
+
+def test_all_clean_page_cache_of_a_control_group_counts_as_free(tmp_path, monkeypatch):
+    """A data set that was read twice is on the active list, which the kernel also reclaims."""
+    (tmp_path / "cgroup").write_text("0::/\n")
+    (tmp_path / "memory.max").write_text("8000")
+    (tmp_path / "memory.current").write_text("8000")
+    counts = "anon 1000\nactive_file 6000\ninactive_file 1000\nfile_dirty 200\nfile_writeback 50\n"
+    (tmp_path / "memory.stat").write_text(counts)
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
+    assert memory.available(CPU) == 6750

@@ -1,96 +1,143 @@
-"""Where compiled kernels are kept between runs."""
+"""Where compiled kernels are kept between runs.
 
+Numba's own cache notices edits to one file only, keeps an index that can fall out of step with its
+code, and runs damaged code as it finds it. Here each key has one file, which is written atomically
+and starts with a checksum of the key and the code. Anything else is a miss.
+"""
+
+import ast
 import contextlib
 import functools
 import hashlib
 import logging
 import os
 import pickle
-import tempfile
+import sys
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
+import llvmlite
 import numba
-from numba.core import caching
+import numpy as np
+from numba.core import caching, compiler, serialize, sigutils
 
-_KERNELS = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[3]
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_log = logging.getLogger("optlayers")
 
 
-def _sources() -> list[Path]:
-    """The files that compiled code comes from: the kernels, and the constants that they read."""
-    return [_KERNELS.parents[1] / "_conic" / "constants.py", *sorted(_KERNELS.rglob("*.py"))]
+def cache_folders() -> list[Path]:
+    """Where to look for code. New code goes to the first that can be written."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    chosen = os.environ.get("OPTLAYERS_CACHE_DIR") or numba.config.CACHE_DIR
+    return [Path(chosen or Path(home, "optlayers")), Path(__file__).parent / "__pycache__"]
+
+
+def sources(file: Path) -> dict[Path, bytes]:
+    """What a file's kernels are made of: its text, and that of all it imports from this package."""
+    found: dict[Path, bytes] = {}
+    pending = [file]
+    while pending:
+        if (path := pending.pop()) not in found and path.is_file():
+            found[path] = path.read_bytes()
+            for package, *parts in _imports(found[path]):
+                if package == _PACKAGE.name and parts:
+                    module = _PACKAGE.joinpath(*parts)
+                    pending += [module.with_suffix(".py"), module / "__init__.py"]
+    return found
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """A folder named for all the sources, since Numba notices edits to one file only."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for source in _sources():
-        digest.update(source.read_bytes())
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("OPTLAYERS_CACHE_DIR") or numba.config.CACHE_DIR
-    roots = [Path(chosen or Path(home, "optlayers")), _KERNELS / "__pycache__"]
-    folders = [root / digest.hexdigest()[:16] for root in roots]
-    return next(filter(_is_usable, folders), folders[0])
+def _imports(text: bytes) -> list[list[str]]:
+    """The dotted names that a module imports, in parts. Not all of them are modules."""
+    names = []
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return [name.split(".") for name in names]
 
 
-def _is_usable(folder: Path) -> bool:
+def _describe(kind: Any) -> Iterator[str]:
+    """A Numba type in words. Its own name leaves out the fields of a named tuple."""
+    yield f"{kind}{getattr(kind, 'fields', '')}"
+    if isinstance(kind, numba.types.BaseTuple):
+        for member in kind:
+            yield from _describe(member)
+
+
+def _checksum(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).digest()
+
+
+def _write_atomically(file: Path, content: bytes) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    draft = file.with_suffix(f".{uuid.uuid4().hex}")
     try:
-        if not any(folder.glob("*.nbi")):
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
+        draft.write_bytes(content)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
-class _Locator(caching._CacheLocator):
-    def get_cache_path(self) -> str:
-        return str(cache_folder())
+class Cache(caching.NullCache):
+    """The code of one entry point. It says why a first call is slow, and never fails a call."""
 
-    def get_source_stamp(self) -> str:
-        return cache_folder().name
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-    @classmethod
-    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
-        return cls()
-
-
-class _Store(caching.CompileResultCacheImpl):
-    _locator_classes: ClassVar = [_Locator]
-
-
-class Cache(caching.FunctionCache):
-    """Says why a first call is slow, and carries on where nothing can be written."""
-
-    _impl_class = _Store
     announced = False
 
+    def __init__(self, function: Any) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        captured = [cell.cell_contents for cell in function.__closure__ or ()]
+        tools = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
+        # Read now, as a file that is edited later no longer says what this process compiles.
+        self._origin = _checksum(
+            repr((function.__qualname__, tools)).encode(),
+            function.__code__.co_code,
+            serialize.dumps(captured),
+            *sources(Path(function.__code__.co_filename)).values(),
+        )
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            loaded = super().load_overload(sig, target_context)
-        except (OSError, EOFError, pickle.UnpicklingError):  # a damaged file is only a miss
-            loaded = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        if loaded is None and not Cache.announced:
+        target_context.refresh()
+        key = self._key(sig, target_context.codegen())
+        for file in self._files(key):
+            with contextlib.suppress(OSError, ImportError, AttributeError):  # or a class has moved
+                content = file.read_bytes()
+                checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if checksum == _checksum(key, code):
+                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+        if not Cache.announced:
             Cache.announced = True
-            logging.getLogger("optlayers").warning(
+            _log.warning(
                 "optlayers is compiling its CPU kernels, which takes up to a minute. "
                 "They are kept in %s for later runs.",
-                cache_folder(),
+                cache_folders()[0],
             )
-        return loaded
+        return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError as error:
-            logging.getLogger("optlayers").warning(
-                "optlayers could not keep a compiled kernel (%s). "
-                "Set OPTLAYERS_CACHE_DIR to a folder that it may write to.",
-                error,
-            )
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:  # addresses, which hold in this process only
+            return
+        key, code, errors = self._key(sig, cres.codegen), serialize.dumps(cres._reduce()), []
+        for file in self._files(key):
+            try:
+                _write_atomically(file, _checksum(key, code) + code)
+                return
+            except OSError as error:
+                errors.append(error)
+        _log.warning(
+            "optlayers could not keep a compiled kernel (%s). "
+            "Set OPTLAYERS_CACHE_DIR to a folder that it may write to.",
+            errors[0],
+        )
+
+    def _key(self, sig: Any, codegen: Any) -> bytes:
+        """All that the machine code depends on: sources, tools, argument types and processor."""
+        arguments = [list(_describe(kind)) for kind in sigutils.normalize_signature(sig)[0]]
+        return _checksum(self._origin, repr((arguments, codegen.magic_tuple())).encode())
+
+    def _files(self, key: bytes) -> list[Path]:
+        return [folder / f"{self._name}-{key.hex()[:24]}.kernel" for folder in cache_folders()]
