@@ -108,7 +108,11 @@ class Pipeline:
         return Solved(values, self.cone_data(batch, values), point, solved.info, failed)
 
     def variables(self, batch: Batch, solved: Solved) -> tuple[Tensor, ...]:
-        return self._outputs(batch, self.program.variables(*solved.point), solved.failed)
+        flat = list(self.program.variables(*solved.point))
+        if not self.backend.truncates:  # a fixed number of steps gives its iterate as it is
+            for i, bounds in self.program.bounds.items():
+                flat[i] = bounds.confine(flat[i], solved.values, batch.dtype)
+        return self._outputs(batch, flat, solved.failed)
 
     def solution(self, batch: Batch, solved: Solved) -> Solution:
         values, data, point, info, failed = solved

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from optlayers._canon.assembly import assemble
+from optlayers._canon.bounds import Bounds, has_bounds
 from optlayers._canon.builder import ProgramBuilder
 from optlayers._canon.dcp_errors import require_convex
 from optlayers._canon.geometric import Logarithms
@@ -59,6 +60,7 @@ class Program:
         pattern: What all samples share.
         parameters: The inputs, each with a `name`, a `shape`, `is_complex` and `attributes`.
         outputs: The outputs, each with a `shape` and `is_complex`.
+        bounds: For each output that declares a sign or bounds, by its position, its `Bounds`.
     """
 
     def __init__(
@@ -96,6 +98,9 @@ class Program:
             self._output(v.shape, primal[id(v)] if id(v) in primal else dual[id(v)], rows)
             for v in variables
         )
+        self.bounds = {
+            i: Bounds(v, lowering.terms, sources) for i, v in enumerate(variables) if has_bounds(v)
+        }
 
     def _output(self, shape: tuple[int, ...], terms: Terms, rows: np.ndarray) -> ArrayMap:
         """The map from (x, y) to a variable, made of unknowns, or a multiplier, made of rows."""
