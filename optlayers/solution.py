@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+import numpy as np
 from torch import Tensor
 
 from optlayers._conic import constants
@@ -54,13 +55,25 @@ class Solution:
     dual_residual: Tensor
     gap: Tensor
     _point: Point | None = field(default=None, repr=False)  # for a warm start
+    _method: Tensor | None = field(default=None, repr=False)  # places in `METHOD_NAMES`
+
+    @property
+    def method(self) -> np.ndarray:
+        """The name of the method that answered each sample, as an array of strings.
+
+        Ours are "pdhg", "newton" (the finish), "interior_point", "admm", "pdg", "learned" and
+        "repair". An outside solver's are "clarabel", "cvxpylayers" and, where our Newton steps
+        gave the last digits, "cvxpylayers+newton". Where none is on record, it is "unknown".
+        """
+        if self._method is None:
+            return np.full(self.status.shape, constants.METHOD_NAMES[0])
+        return np.asarray(np.take(constants.METHOD_NAMES, self._method.long().cpu().numpy()))
 
 
 def make_solution(
     variables: tuple[Tensor, ...], value: Tensor, dual_bound: Tensor, info: Tensor, point: Point
 ) -> Solution:
-    """A `Solution` from a solver's info, of shape (*batch, 5)."""
-    status, iterations, primal, dual, gap = info.detach().unbind(-1)
-    return Solution(
-        variables, value, dual_bound, status.long(), iterations.long(), primal, dual, gap, point
-    )
+    """A `Solution` from a solver's info, of shape (*batch, 6)."""
+    status, iterations, method, primal, dual, gap = info.detach().unbind(-1)
+    counts = status.long(), iterations.long()
+    return Solution(variables, value, dual_bound, *counts, primal, dual, gap, point, method)

@@ -7,6 +7,7 @@ import torch
 
 from optlayers._call.inputs import Batch, double
 from optlayers._canon import Program
+from optlayers._conic.constants import INFO_COLUMNS
 from optlayers._engines.backend import Backend
 from optlayers._support import memory
 
@@ -43,7 +44,7 @@ def check_batch(program: Program, backend: Backend, batch: Batch) -> None:
 
     def require(parts: list[tuple[bool, int]]) -> None:
         entries = sum(width * (batch.size if varies else 1) for varies, width in parts)
-        points = batch.size * (pattern.n + pattern.m + 5)
+        points = batch.size * (pattern.n + pattern.m + INFO_COLUMNS)
         needed = 8 * (COPIES_OF_DATA * entries + COPIES_OF_POINT * points) + work
         advice = "Make the problem smaller or sparser."
         if batch.size > 1:

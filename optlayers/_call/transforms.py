@@ -13,6 +13,7 @@ from optlayers._autograd import implicit
 from optlayers._call import masking
 from optlayers._call.inputs import Batch, Packed, Slot, bind
 from optlayers._call.pipeline import Pipeline, Solved, attached
+from optlayers._conic.constants import INFO_COLUMNS
 from optlayers._conic.standard_form import Point
 from optlayers._support import handles
 from optlayers._support.torch_internals import is_vmapped
@@ -86,7 +87,7 @@ def _shapes(handle: int, packed: list[bool], tensors: list[Tensor], *_: Any) -> 
     batch = bind(_slots(handle, packed), tensors, {})
     return tuple(
         torch.empty(*batch.shape, width, dtype=torch.float64, device=batch.device)
-        for width in (program.pattern.n, program.pattern.m, 5)
+        for width in (program.pattern.n, program.pattern.m, INFO_COLUMNS)
     )
 
 

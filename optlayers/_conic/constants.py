@@ -4,7 +4,25 @@
 OPTIMAL, INFEASIBLE, UNBOUNDED, INVALID, UNCONVERGED = range(5)
 
 # The columns of a solve's `info`.
-STATUS, ITERATIONS, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(5)
+INFO_COLUMNS = 6
+STATUS, ITERATIONS, METHOD, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(INFO_COLUMNS)
+
+# What `Solution.method` calls each method. The column METHOD holds a place in this table, and
+# pickles keep that place, so add new names at the end.
+METHOD_NAMES = (
+    "unknown",
+    "pdhg",
+    "newton",
+    "interior_point",
+    "admm",
+    "pdg",
+    "clarabel",
+    "cvxpylayers",
+    "cvxpylayers+newton",
+    "learned",
+    "repair",
+)
+METHOD_CODES = {name: code for code, name in enumerate(METHOD_NAMES)}
 
 # Scaling. Passes that bring the mean magnitude of every row and column of A to one undo the user's
 # units, which Ruiz passes alone do not: a bound on x hides how small x's other coefficients are.

@@ -127,7 +127,7 @@ class OptimalityTest(NamedTuple):
 
 @torch.no_grad()
 def verify(pattern: Pattern, data: ConeData, point: Point, tolerance: float) -> Tensor:
-    """The info (batch, 5) for any candidate: `OPTIMAL`, `UNCONVERGED` or `INVALID`."""
+    """The info (batch, 6) for any candidate: `OPTIMAL`, `UNCONVERGED` or `INVALID`."""
     valid = finite(*data)
     problem = scale(pattern, clean(data, valid))
     scaled = (part.expand(max(data.batch, len(part)), -1) for part in problem.scaling.apply(point))
@@ -138,7 +138,8 @@ def make_info(residuals: Tensor, valid: Tensor, tolerance: float, iterations: in
     residuals = residuals.where(valid, torch.inf)
     status = torch.where(norm_inf(residuals) <= tolerance, OPTIMAL, UNCONVERGED)
     status = status.where(valid, INVALID)
-    return torch.cat([status, iterations * valid.expand_as(status), residuals.double()], 1)
+    steps, unknown_method = iterations * valid.expand_as(status), torch.zeros_like(status)
+    return torch.cat([status, steps, unknown_method, residuals.double()], 1)
 
 
 def _largest_ratio(residual: Tensor, terms: Tensor) -> Tensor:

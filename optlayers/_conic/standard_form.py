@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from optlayers._conic.cones import Cones
-from optlayers._conic.constants import ITERATIONS
+from optlayers._conic.constants import ITERATIONS, METHOD, METHOD_CODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,9 @@ class Point(NamedTuple):
 class Result(NamedTuple):
     """A solver's answer for a batch, in the user's units.
 
-    `info` has shape (batch, 5). It is one tensor so that a small call stays cheap; its columns
-    are the status code, the iterations, and the relative primal residual, dual residual and gap.
-    An infeasible sample has its certificate in y, and an unbounded one in x.
+    `info` has shape (batch, 6). It is one tensor so that a small call stays cheap; its columns
+    are the status code, the iterations, the method's code, and the relative primal residual, dual
+    residual and gap. An infeasible sample has its certificate in y, and an unbounded one in x.
     """
 
     x: Tensor
@@ -110,3 +110,9 @@ class Result(NamedTuple):
         merged = Result(*(a.index_put((chosen,), b) for a, b in zip(self, again, strict=True)))
         merged.info[chosen, ITERATIONS] += self.info[chosen, ITERATIONS]
         return merged
+
+    def by(self, method: str) -> "Result":
+        """This result, with the credit for every sample given to one of `METHOD_NAMES`."""
+        info = self.info.clone()
+        info[:, METHOD] = METHOD_CODES[method]
+        return self._replace(info=info)

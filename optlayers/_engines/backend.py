@@ -165,7 +165,7 @@ class Backend:
         return Result(*_join(parts)) if parts else self._unsolved(data.q, 0)
 
     def _unsolved(self, like: Tensor, samples: int) -> Result:
-        info = like.new_tensor([UNCONVERGED, 0, math.inf, math.inf, math.inf])
+        info = like.new_tensor([UNCONVERGED, 0, 0, math.inf, math.inf, math.inf])
         x, y = like.new_zeros(samples, self.pattern.n), like.new_zeros(samples, self.pattern.m)
         return Result(x, y, info.repeat(samples, 1))
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from optlayers._conic.constants import ITERATIONS
+from optlayers._conic.constants import ITERATIONS, METHOD, METHOD_CODES
 from optlayers._conic.operators import Diagonal
 from optlayers._conic.optimality import verify
 from optlayers._conic.scaled import estimate_norm
@@ -74,7 +74,7 @@ class LearnedSolver(nn.Module):
         batch, scaled = instance.batch, self._run(instance)
         point = instance.problem.scaling.undo(scaled)
         info = verify(instance.pattern, instance.data, point, self.layer.settings.tolerance)
-        info[:, ITERATIONS] = len(self.schedule.pull)
+        info[:, ITERATIONS], info[:, METHOD] = len(self.schedule.pull), METHOD_CODES["learned"]
         value, bound = map(instance.value, instance.objectives(scaled))
         variables = tuple(map(batch.output, instance.program.variables(*point)))
         start = Point(*map(batch.unflatten, point))

@@ -53,7 +53,7 @@ def solve_with_clarabel(
     polisher = type(engine)(pattern, short)  # type: ignore[call-arg]
     for sample in (result.info[:, STATUS] == UNCONVERGED).nonzero():
         if found := _decide(polisher, data.select(sample), settings.tolerance, deadline):
-            result = result.update(sample, found)
+            result = result.update(sample, found.by("clarabel"))
     return result
 
 

@@ -76,6 +76,7 @@ class CVXPYLayersEngine(Engine):
         samples = valid[:, 0].nonzero()[:, 0]
         found = Point(*self._run(units.express(pattern, data), None, samples, deadline))
         result = verify_external(pattern, data, units.restore(found), self.settings.tolerance)
+        result = result.by("cvxpylayers")
         result.info[~valid[:, 0], STATUS] = INVALID
         rest = result.info[:, STATUS] == UNCONVERGED
         if rest.any() and (left := deadline - time.monotonic()) > 0:

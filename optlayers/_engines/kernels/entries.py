@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optlayers._conic.constants import INVALID, STATUS
+from optlayers._conic.constants import GAP, INFO_COLUMNS, INVALID, METHOD, METHOD_CODES, STATUS
 from optlayers._engines.kernels import gradient, interior_point, newton, optimality, pdhg
 from optlayers._engines.kernels.kkt import KKTLayout, System, new_system
 from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf, rescale_each
@@ -12,7 +12,7 @@ from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import Problem, Structure, Tables, load, new_problem
 from optlayers._engines.kernels.simd.compiler import entry, kernel
 from optlayers._engines.kernels.simd.interrupts import Interrupts, claim, should_stop
-from optlayers._engines.kernels.simd.lanes import Mask, any_lane, where
+from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, where
 from optlayers._engines.kernels.simd.spans import (
     Arena,
     Indices,
@@ -24,6 +24,8 @@ from optlayers._engines.kernels.simd.spans import (
     take,
     width_of,
 )
+
+_PDHG, _NEWTON, _INTERIOR_POINT = (METHOD_CODES[m] for m in ("pdhg", "newton", "interior_point"))
 
 
 class ThreadWork(NamedTuple):
@@ -99,6 +101,14 @@ def _scatter_point(
     scatter(z[x.shape[1] :], y, samples)
 
 
+@kernel
+def _credit(info: Span, method: int, before: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """Name a method in the lanes where it changed the status or the gap, and so the answer."""
+    unchanged = (info[STATUS] == before[0]) & (info[GAP] == before[1])
+    info[METHOD] = where(unchanged, info[METHOD], method)
+    return info[STATUS], info[GAP]
+
+
 @entry
 def solve(
     work: ThreadWork,
@@ -110,7 +120,7 @@ def solve(
 ) -> None:
     """Take the samples through one stage."""
     problem, system, arena = _set_up(work, plan, tables)
-    z, info, weight = take(arena, len(problem.scale)), take(arena, 5), take(arena, 1)
+    z, info, weight = take(arena, len(problem.scale)), take(arena, INFO_COLUMNS), take(arena, 1)
     best = BestIterate(z, info, stage.tolerance, float(max_iterations), system.interrupts)
     for group in range(len(work.samples)):
         samples = _claim_group(work, system.interrupts, arena)
@@ -121,13 +131,17 @@ def solve(
         gather(info, progress.info, samples)
         gather(weight, progress.weights, samples)
         info[STATUS] = where(valid, info[STATUS], INVALID)
+        before = info[STATUS], info[GAP]
         if stage.pdhg_steps and any_lane(valid):
             weight[0] = pdhg.run(problem, best, stage.pdhg_steps, weight[0], arena)
+            before = _credit(info, _PDHG, before)
         running = optimality.may_continue(best)
         if stage.newton_steps and any_lane(running):
             newton.run(problem, best, system, z, stage.newton_steps, running, arena)
+            before = _credit(info, _NEWTON, before)
         if stage.interior_point and any_lane(optimality.may_continue(best)):
             interior_point.run(problem, best, system, arena)
+            _credit(info, _INTERIOR_POINT, before)
         keep = valid & (nan_unless_finite(z) == 0.0)
         _scatter_point(z, progress.x, progress.y, samples, problem.scale, keep)
         scatter(info, progress.info, samples)

@@ -35,7 +35,7 @@ _COSTLY_FACTOR_STEPS = (
 # gradient. The finishes therefore try for this fraction of it.
 _TIGHTER = 1e-3
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
-_UNSOLVED = np.array([[UNCONVERGED, 0, np.inf, np.inf, np.inf]])
+_UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
 
 class Solver:

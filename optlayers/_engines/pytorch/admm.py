@@ -42,4 +42,4 @@ def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) 
     return Point(x.sub(move, alpha=relaxation), y.lerp(new_y, relaxation))
 
 
-METHOD = Method(sizes, step, relaxation=2.0)
+METHOD = Method(sizes, step, relaxation=2.0, name="admm")

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from optlayers._conic.constants import (
     INFEASIBLE,
+    INFO_COLUMNS,
     ITERATIONS,
+    METHOD_CODES,
     OPTIMAL,
     PRIMAL_RESIDUAL,
     STATUS,
@@ -21,14 +23,18 @@ from optlayers._support.batches import choose, finite, norm_inf
 
 
 class BestIterate:
-    """Methods update it with their iterates, and read from it which samples are undecided."""
+    """Methods update it with their iterates, and read from it which samples are undecided.
+
+    Attributes:
+        method: The name of the method at work, which gets the credit for what is entered.
+    """
 
     def __init__(self, start: Point, tolerance: float, time_limit: float | None) -> None:
-        self.tolerance = tolerance
+        self.tolerance, self.method = tolerance, "unknown"
         self.deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
         self.point = Point(start.x.clone(), start.y.clone())
-        self.info = start.x.new_full((len(start.x), 5), torch.inf, dtype=torch.float64)
-        self.info[:, STATUS], self.info[:, ITERATIONS] = UNCONVERGED, 0
+        self.info = start.x.new_full((len(start.x), INFO_COLUMNS), 0, dtype=torch.float64)
+        self.info[:, STATUS], self.info[:, PRIMAL_RESIDUAL:] = UNCONVERGED, torch.inf
 
     @property
     def out_of_time(self) -> bool:
@@ -63,6 +69,7 @@ class BestIterate:
         self, samples: Tensor, mask: Tensor, point: Point, status: Tensor, residuals: Tensor
     ) -> None:
         old = *self.point.select(samples), self.info[samples]
-        info = torch.cat([status, old[2][:, ITERATIONS, None], residuals], 1)
+        method = torch.full_like(status, METHOD_CODES[self.method])
+        info = torch.cat([status, old[2][:, ITERATIONS, None], method, residuals], 1)
         new = choose(mask & self.is_undecided(samples)[:, None], (*point, info), old)
         self.point.x[samples], self.point.y[samples], self.info[samples] = new

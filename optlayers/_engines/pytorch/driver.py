@@ -60,9 +60,11 @@ def solve(options: RunOptions, test: OptimalityTest, best: BestIterate, samples:
         active = _take_steps(options, active, total, steps)
         total, checks = total + steps, checks + 1
         best.count(samples, steps)
+        best.method = options.method.name
         active = _check(active, best, samples, rays=checks % RAYS_EVERY == 0)
         if total >= next_finish:
             budget = min(int(FINISH_BUDGET * total / cost), options.max_iterations - total)
+            best.method = "newton"
             total += augmented_lagrangian.finish(
                 active.test, active.iterate.image, best, samples, budget
             )

@@ -144,7 +144,7 @@ class TorchEngine(Engine):
             residuals = OptimalityTest.of(detach(problem)).residuals_at(detach(last))
             info = make_info(residuals, valid, self.settings.tolerance, steps)
         x, y = problem.scaling.undo(last)
-        return Result(x.where(valid, 0), y.where(valid, 0), info)
+        return Result(x.where(valid, 0), y.where(valid, 0), info).by(self._options.method.name)
 
     def _first_point(self, problem: Problem, start: Point | None, valid: Tensor) -> Point:
         origin = problem.origin(len(valid))

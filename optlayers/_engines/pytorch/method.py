@@ -31,12 +31,14 @@ class Method(NamedTuple):
         step: Takes the point z to z + r(T(z) - z), for a relaxation r that is one by default.
         relaxation: The largest r for which the step is nonexpansive.
         newton_finish: Whether Newton steps may take over near the solution.
+        name: What `Solution.method` calls it: one of `METHOD_NAMES`.
     """
 
     sizes: Callable[[Problem, Tensor, Tensor], Sizes]
     step: Callable[..., Point]
     relaxation: float
     newton_finish: bool = False
+    name: str = "unknown"
 
 
 @cache

@@ -30,4 +30,4 @@ def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) 
     return Point(new_x, y.lerp(multiplier, relaxation / 2))
 
 
-METHOD = Method(sizes, step, relaxation=1.0)
+METHOD = Method(sizes, step, relaxation=1.0, name="pdg")

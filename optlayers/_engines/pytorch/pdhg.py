@@ -29,4 +29,4 @@ def step(problem: Problem, point: Point, sizes: Sizes, relaxation: float = 1.0) 
     return Point(x.lerp(mirrored, relaxation / 2), y.lerp(new_y, relaxation))
 
 
-METHOD = Method(sizes, step, relaxation=2.0, newton_finish=True)
+METHOD = Method(sizes, step, relaxation=2.0, newton_finish=True, name="pdhg")
