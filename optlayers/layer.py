@@ -64,6 +64,9 @@ class ConvexLayer(torch.nn.Module):
             SolveError: If a sample has no solution, unless failures are masked.
         """
         pipeline = self._pipeline
+        if is_plain():
+            batch, route = pipeline.routes.find(inputs, named)
+            return pipeline.call(batch, route, _start(warm_start))
         batch = bind(pipeline.program.parameters, inputs, named)
         return pipeline.variables(batch, self._solve(batch, warm_start, report=True))
 

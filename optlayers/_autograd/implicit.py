@@ -110,19 +110,19 @@ class _Envelope(torch.autograd.Function):
 def _backward(ctx: Any, gx: Tensor, gy: Tensor, *, skip_zeros: bool) -> tuple[Tensor | None, ...]:
     P, q, A, b, x, y = ctx.saved_tensors
     context, data, point = ctx.context, ConeData(P, q, A, b), Point(x, y)
-    if not _is_final(gx, gy) or gx.shape[0] == 0:
+    if not is_final(gx, gy) or gx.shape[0] == 0:
         return _pull_back(ctx, data, point, *solve_kkt(context, data, point, gx, gy))
     solve = context.backend.solve_kkt_nonzero if skip_zeros else context.backend.solve_kkt
     return _pull_back(ctx, data, point, *solve(data, point, gx, gy, context.batch_shape))
 
 
-def _is_final(gx: Tensor, gy: Tensor) -> bool:
+def is_final(*cotangents: Tensor) -> bool:
     """Whether this backward pass is plain arithmetic, which nothing will differentiate or map."""
     return (
         not torch.is_grad_enabled()
         and torch_internals.is_plain()
-        and not gx.is_meta
-        and not (is_legacy_batched(gx) or is_legacy_batched(gy))
+        and not cotangents[0].is_meta
+        and not any(map(is_legacy_batched, cotangents))
     )
 
 

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from optlayers._autograd import implicit
 from optlayers._autograd.kkt_solve import BackwardContext
-from optlayers._call import limits, masking
+from optlayers._call import direct, limits, masking
 from optlayers._call.inputs import Batch
+from optlayers._call.routes import Route, Routes
 from optlayers._canon import Program
 from optlayers._conic.constants import INVALID, ITERATIONS, PRIMAL_RESIDUAL, STATUS, UNCONVERGED
 from optlayers._conic.matvec import objectives
-from optlayers._conic.standard_form import ConeData, Point
+from optlayers._conic.standard_form import ConeData, Point, Result
 from optlayers._engines.backend import Backend
 from optlayers._support import handles, torch_internals
 from optlayers.errors import SolveWarning, describe_failures, raise_or_warn, warn
@@ -39,12 +40,30 @@ class Pipeline:
         self.program, self.backend, self.masks = program, backend, masks
         self.handle = handles.register(self)
         self._small_batch = limits.small_batch(program, backend)
+        self.routes = Routes(program, backend.settings)
         self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
 
-    def solve_eagerly(self, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+    def call(
+        self, batch: Batch, route: Route | None, warm_start: Point | bool
+    ) -> tuple[Tensor, ...]:
+        """The outputs of an eager call: by the direct route, unless something is unusual."""
+        found = None
+        if route is not None:
+            start = None if warm_start is False else self.start(batch, warm_start)
+            self._check_memory(batch)
+            try:
+                outputs, self._previous = direct.call(route, self.backend, batch, start)
+                return outputs
+            except direct.Unusual as unusual:
+                found = unusual.found
+        return self.variables(batch, self.solve_eagerly(batch, warm_start, True, found))
+
+    def solve_eagerly(
+        self, batch: Batch, warm_start: Point | bool, report: bool, found: Result | None = None
+    ) -> Solved:
         """Answers with their derivatives. With `report`, a failure raises or warns."""
         start = self.start(batch, warm_start)
-        solved = self.solve_values(batch, start, report)
+        solved = self.solve_values(batch, start, report, found)
         if self.backend.unrolls and batch.size:
             return self._unroll_again(batch, solved, start)
         if not torch.is_grad_enabled():
@@ -73,14 +92,20 @@ class Pipeline:
         flat = (part.reshape(batch.size, part.shape[-1]) for part in point)
         return Point(*(part.to(device, copy=True).contiguous() for part in flat))
 
-    def solve_values(self, batch: Batch, start: Point | None, report: bool) -> Solved:
-        """All that depends on the inputs' values. To a compiler or transform it is one operator."""
-        if batch.size > self._small_batch:
-            limits.check_batch(self.program, self.backend, batch)
+    def solve_values(
+        self, batch: Batch, start: Point | None, report: bool, found: Result | None = None
+    ) -> Solved:
+        """All that depends on the inputs' values. To a compiler or transform it is one operator.
+
+        `found` is the backend's result, if it has been asked already and not all of it is optimal.
+        """
+        self._check_memory(batch)
         values = batch.flatten()
         self.program.check(values, batch.shape)
         data = self.cone_data(batch, values)
-        (x, y, info), optimal = self.backend.solve(data, start, batch.shape)
+        (x, y, info), optimal = (
+            (found, False) if found else self.backend.solve(data, start, batch.shape)
+        )
         invalid = _not_finite(values)  # such an input need not have reached the cone data
         if invalid is not None and invalid.any():
             info, optimal = info.clone(), False
@@ -129,6 +154,10 @@ class Pipeline:
         return make_solution(
             self.variables(batch, solved), value, bound, batch.unflatten(info), start
         )
+
+    def _check_memory(self, batch: Batch) -> None:
+        if batch.size > self._small_batch:
+            limits.check_batch(self.program, self.backend, batch)
 
     def _outputs(
         self, batch: Batch, flat: Sequence[Tensor], failed: Tensor | None

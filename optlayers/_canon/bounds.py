@@ -46,6 +46,7 @@ class Bounds:
         self._sides = list(map(side, leaf.bounds or (None, None), (-math.inf, math.inf)))
         self._sources = sources
         self._blocks = sources.needed(block for side in self._sides for block in side.reads)
+        self.reads_inputs = bool(self._blocks)
         self._is_nonneg, self._is_nonpos = leaf.is_nonneg(), leaf.is_nonpos()
         # The structural zeros of a sparse variable stay zero.
         self._is_strict = (leaf.is_pos() or leaf.is_neg()) and support(leaf) is None

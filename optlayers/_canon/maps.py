@@ -3,17 +3,19 @@
 A tensor that the batch shares has one row, and so has whatever is made of such tensors alone.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from optlayers._canon.terms import Terms
+from optlayers._conic.matvec import gather, scatter_add
 
 SMALL = 4096  # a dense matrix of this many entries costs less than a second torch operation
-MOST_RUNS = 8  # for each tensor read; beyond this, one scatter costs less than a `cat` of the runs
+MOST_SEGMENTS = 8  # for each tensor read; beyond this, one scatter costs less than a `cat`
 
 
 class Stored:
@@ -51,12 +53,15 @@ class _Dense:
         matrix = self.matrix.on(v.device)
         return v @ matrix if base is None else base + v @ matrix
 
+    def transposed(self, g: Tensor) -> Tensor:
+        return g @ self.matrix.on(g.device).T
+
 
 class _Sparse:
     """v ↦ base + scatter(weights × gather(v)), without the steps that would change nothing."""
 
     def __init__(self, terms: Terms, width: int) -> None:
-        self.size, self.count = terms.size, len(terms)
+        self.size, self.count, self.width = terms.size, len(terms), width
         self.start = int(terms.source[0]) if len(terms) else 0
         self.is_whole = self.count == width
         is_slice = np.array_equal(terms.source, self.start + np.arange(self.count))
@@ -77,6 +82,15 @@ class _Sparse:
             v = v.new_zeros(v.shape[0], self.size).scatter_add(1, targets, v)
         return v if base is None else base + v
 
+    def transposed(self, g: Tensor) -> Tensor:
+        if self.scatter is not None:
+            g = gather(g, self.scatter.on(g.device))
+        if self.weights is not None:
+            g = g * self.weights.on(g.device)
+        if self.gather is not None:
+            return scatter_add(g.new_zeros(1, self.width), self.gather.on(g.device), g)
+        return pad(g, (self.start, self.width - self.start - self.count))
+
 
 def _link(terms: Terms, width: int) -> _Dense | _Sparse:
     sparse = _Sparse(terms, width)
@@ -85,12 +99,12 @@ def _link(terms: Terms, width: int) -> _Dense | _Sparse:
     return sparse
 
 
-class _Run:
+class _Segment:
     """Consecutive entries of a map: a constant, plus a link from each tensor that they use."""
 
     def __init__(self, terms: Terms, starts: np.ndarray) -> None:
-        owner = _owners(terms, starts)
-        self.links = []
+        owner = owners(terms, starts)
+        self.size, self.links = terms.size, []
         for i in np.unique(owner[owner >= 0]).tolist():
             own = terms.where(owner == i)
             local = Terms(own.shape, own.entry, own.unknown, own.source - starts[i], own.weight)
@@ -108,19 +122,19 @@ class _Run:
         return result
 
 
-def _owners(terms: Terms, starts: np.ndarray) -> np.ndarray:
+def owners(terms: Terms, starts: np.ndarray) -> np.ndarray:
     """The tensor that each term reads, or -1 for a constant."""
     return np.searchsorted(starts, terms.source, side="right") - 1
 
 
 def _cuts(terms: Terms, starts: np.ndarray) -> list[int]:
-    """Where to cut a map into runs that each read one tensor, if that pays."""
+    """Where to cut a map into segments that each read one tensor, if that pays."""
     owner = np.full(terms.size, -1)
-    np.maximum.at(owner, terms.entry, _owners(terms, starts))
+    np.maximum.at(owner, terms.entry, owners(terms, starts))
     changes = np.flatnonzero(np.diff(owner)) + 1
     read = np.unique(owner[owner >= 0])
     is_small = len(read) == 1 and terms.size * np.diff(starts)[read[0]] <= SMALL
-    pays = not is_small and len(changes) < MOST_RUNS * len(read)
+    pays = not is_small and len(changes) < MOST_SEGMENTS * len(read)
     return [0, *(changes.tolist() if pays else []), terms.size]
 
 
@@ -128,19 +142,25 @@ class VectorMap:
     """Evaluates real terms without unknowns. Tensor i holds the sources from `starts[i]` on."""
 
     def __init__(self, terms: Terms, starts: Sequence[int]) -> None:
-        edges = np.asarray(starts)
+        edges, self.size = np.asarray(starts), terms.size
         cuts = pairwise(_cuts(terms, edges))
-        self.runs = [_Run(terms.take(np.arange(start, end)), edges) for start, end in cuts]
-        self.reads = {i for run in self.runs for i, _ in run.links}
+        self.segments = [_Segment(terms.take(np.arange(start, end)), edges) for start, end in cuts]
+        self.reads = {i for segment in self.segments for i, _ in segment.links}
 
     def __call__(self, tensors: Mapping[int, Tensor], device: torch.device) -> Tensor:
-        if len(self.runs) == 1:
-            return self.runs[0](tensors, device)
-        parts = [run(tensors, device) for run in self.runs]
+        if len(self.segments) == 1:
+            return self.segments[0](tensors, device)
+        parts = [segment(tensors, device) for segment in self.segments]
         batched = [part.shape[0] for part in parts if part.shape[0] != 1]
         if batched:
             parts = [part.expand(batched[0], -1) for part in parts]
         return torch.cat(parts, 1)
+
+    def transposed(self, cotangent: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Addends of the cotangents of the tensors that are read, each after its tensor's index."""
+        parts = cotangent.split([segment.size for segment in self.segments], 1)
+        for segment, part in zip(self.segments, parts, strict=True):
+            yield from ((i, link.transposed(part)) for i, link in segment.links)
 
 
 class ArrayMap:

@@ -14,6 +14,13 @@ from optlayers._canon.maps import Stored
 # A breach below this fraction of a sample's size is rounding, or the nudge of a finite difference.
 SLACK = 1e-5
 
+_RANGES = {
+    "nonneg": (0.0, math.inf),
+    "nonpos": (-math.inf, 0.0),
+    "pos": (math.ulp(0.0), math.inf),
+    "neg": (-math.inf, -math.ulp(0.0)),
+}
+
 
 def support(leaf: Any) -> np.ndarray | None:
     """The sorted flat positions where a sparse or diagonal leaf may be nonzero."""
@@ -72,6 +79,17 @@ class Parameter:
         self._is_self_adjoint = is_self_adjoint(leaf)
         self._bounds = [Stored(stored_bound(bound)) for bound in leaf.bounds or ()]
         self._whole = {name: _whole_entries(leaf, name) for name in ("integer", "boolean")}
+
+    def safe_range(self) -> tuple[float, float] | None:
+        """A range whose values all pass `check`, or None if some attribute is not a range."""
+        if not _RANGES.keys() >= set(self.attributes) - {"bounds"}:
+            return None
+        ranges = [_RANGES[name] for name in self.attributes if name != "bounds"]
+        if self._bounds and self.entries:
+            lower, upper = (bound.on(torch.device("cpu")) for bound in self._bounds)
+            ranges.append((lower.max().item(), upper.min().item()))
+        lows, highs = zip((-math.inf, math.inf), *ranges, strict=True)
+        return max(lows), min(highs)
 
     def stored(self, value: Tensor) -> Tensor:
         """A batch of values, less the entries that the pattern says are zero."""

@@ -17,6 +17,7 @@ from optlayers._canon.leaves import parameter_terms
 from optlayers._canon.lowering import Lowering
 from optlayers._canon.maps import ArrayMap, VectorMap
 from optlayers._canon.parameters import Parameter
+from optlayers._canon.runs import tabulate
 from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Terms
 from optlayers._canon.validation import collect_nodes, require_listed, trusted_signs
@@ -59,6 +60,10 @@ class Program:
     Attributes:
         pattern: What all samples share.
         parameters: The inputs, each with a `name`, a `shape`, `is_complex` and `attributes`.
+        sources: The numbers that torch supplies: the parameters, and functions of them.
+        data: The maps from the sources to P, q, A and b.
+        tables: The same maps and the outputs' for compiled code, unless an output is not linear
+            in x and y with real weights.
         outputs: The outputs, each with a `shape` and `is_complex`.
         bounds: For each output that declares a sign or bounds, by its position, its `Bounds`.
     """
@@ -76,7 +81,7 @@ class Program:
         require_listed(problem, nodes, parameters, variables)
         require_convex(problem, nodes, gp)
         self.parameters = tuple(map(Parameter, parameters))
-        self._sources = sources = Sources(self.parameters)
+        self.sources = sources = Sources(self.parameters)
         self._sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self._gp = gp
 
@@ -89,26 +94,31 @@ class Program:
             objective = objective.scaled(self._sign)
             self.pattern, *data, rows = assemble(builder, objective)
 
-        self._data = [VectorMap(part, sources.starts) for part in data]
-        self._data_blocks = sources.needed(block for part in self._data for block in part.reads)
+        self.data = [VectorMap(part, sources.starts) for part in data]
+        self._data_blocks = sources.needed(block for part in self.data for block in part.reads)
         self._constant = VectorMap(objective.where(objective.unknown == 0), sources.starts)
         self._constant_blocks = sources.needed(self._constant.reads)
         self._is_logarithm = [gp and id(variable) in primal for variable in variables]
-        self.outputs = tuple(
+        outputs = [
             self._output(v.shape, primal[id(v)] if id(v) in primal else dual[id(v)], rows)
             for v in variables
+        ]
+        point = [1, 1 + self.pattern.n, 1 + self.pattern.n + self.pattern.m]
+        self.outputs = tuple(ArrayMap(output, point) for output in outputs)
+        is_linear = not gp and not any(output.is_complex for output in outputs)
+        self.tables = (
+            tabulate(self.pattern, data, sources.starts, outputs, point) if is_linear else None
         )
         self.bounds = {
             i: Bounds(v, lowering.terms, sources) for i, v in enumerate(variables) if has_bounds(v)
         }
 
-    def _output(self, shape: tuple[int, ...], terms: Terms, rows: np.ndarray) -> ArrayMap:
-        """The map from (x, y) to a variable, made of unknowns, or a multiplier, made of rows."""
-        n, m = self.pattern.n, self.pattern.m
+    def _output(self, shape: tuple[int, ...], terms: Terms, rows: np.ndarray) -> Terms:
+        """A variable, made of unknowns, or a multiplier, made of rows, with (x, y) as sources."""
+        n = self.pattern.n
         number = terms.unknown if terms.has_unknowns else 1 + n + rows[terms.source - 1]
         weight = terms.weight * (terms.has_unknowns | (number > n))
-        read = Terms.of(tuple(map(int, shape)), terms.entry, 0, number, weight)
-        return ArrayMap(read, [1, 1 + n, 1 + n + m])
+        return Terms.of(tuple(map(int, shape)), terms.entry, 0, number, weight)
 
     def check(self, values: Sequence[Tensor], batch_shape: tuple[int, ...]) -> None:
         """Raise a ValueError that names the parameter and the sample, if an attribute is broken."""
@@ -119,8 +129,8 @@ class Program:
     def cone_data(self, values: Sequence[Tensor]) -> ConeData:
         """The data. A part may be an input or a constant itself, so nothing may write to it."""
         device = values[0].device if values else _CPU
-        tensors = self._sources.evaluate(self._data_blocks, values, device)
-        return ConeData(*[part(tensors, device) for part in self._data])
+        tensors = self.sources.evaluate(self._data_blocks, values, device)
+        return ConeData(*[part(tensors, device) for part in self.data])
 
     def variables(self, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
         """The outputs, each of shape (batch, *shape). None shares memory with x or y."""
@@ -136,6 +146,6 @@ class Program:
 
     def value(self, values: Sequence[Tensor], objective: Tensor) -> Tensor:
         """x'Px/2 + q'x, or its dual, of shape (batch,), as a value of the user's objective."""
-        tensors = self._sources.evaluate(self._constant_blocks, values, objective.device)
+        tensors = self.sources.evaluate(self._constant_blocks, values, objective.device)
         value = self._sign * (objective + self._constant(tensors, objective.device)[:, 0])
         return value.exp() if self._gp else value

@@ -44,11 +44,16 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
 
 
 def _suits_kernels(pattern: Pattern, settings: Settings) -> bool:
+    side = max(pattern.cones.semidefinite, default=0)
+    return wants_kernels(settings) and side <= LARGEST_LANE_MATRIX
+
+
+def wants_kernels(settings: Settings) -> bool:
+    """Whether the settings leave the CPU's work to compiled code."""
     return (
         isinstance(settings, PDHG)
         and (settings.gradient, settings.precision) == ("implicit", "float64")
         and (settings.engine, settings.steps) == ("auto", None)
-        and max(pattern.cones.semidefinite, default=0) <= LARGEST_LANE_MATRIX
         and _numba_compiles()
     )
 

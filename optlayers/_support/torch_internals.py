@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 __all__ = ["tree_leaves", "tree_map", "tree_map_only"]
 
 in_functorch = torch._C._are_functorch_transforms_active
+concatenate_flat = torch._C._nn.flatten_dense_tensors  # `cat` of the flattened, in one call
 is_legacy_batched = _functorch.is_legacy_batchedtensor  # under `is_grads_batched=True`
 
 

@@ -1,0 +1,138 @@
+"""The maps to and from cone data as tables, for compiled code to follow.
+
+A run is a stretch of terms with one weight, whose positions advance by fixed steps. A dense
+parameter is copied by one run, and its gradient takes one run for each of its rows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from optlayers._canon.maps import owners
+from optlayers._canon.terms import Terms
+from optlayers._conic.standard_form import Pattern
+
+X, Y, ONE = range(3)  # the blocks of a point: x, y and the number 1
+
+# The block that some terms read or write, one for all or one each, and their positions in it.
+Operand = tuple[int | np.ndarray, np.ndarray]
+
+
+class Runs(NamedTuple):
+    """`places` has shape (runs, operands, 3), for a block, a first position and a step."""
+
+    places: np.ndarray
+    lengths: np.ndarray
+    weights: np.ndarray
+
+    @staticmethod
+    def of(weights: np.ndarray, *operands: Operand) -> "Runs":
+        blocks = [block for block, _ in operands if isinstance(block, np.ndarray)]
+        firsts = _firsts([weights, *blocks], [positions for _, positions in operands])
+        lengths = np.diff(firsts, append=len(weights))
+        places = np.empty((len(firsts), len(operands), 3), np.intp)
+        for i, (block, positions) in enumerate(operands):
+            places[:, i, 0] = block[firsts] if isinstance(block, np.ndarray) else block
+            places[:, i, 1] = positions[firsts]
+            places[:, i, 2] = positions[firsts + (lengths > 1)] - positions[firsts]
+        return Runs(places, lengths, weights[firsts])
+
+    @staticmethod
+    def join(parts: Sequence["Runs"]) -> "Runs":
+        return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def transposed(self) -> "Runs":
+        """The runs of a map's transpose."""
+        return self._replace(places=self.places[:, ::-1].copy())
+
+
+def _firsts(fixed: list[np.ndarray], moving: list[np.ndarray]) -> np.ndarray:
+    """The first term of each run. Within a run `fixed` stay, and `moving` take equal steps."""
+    count = len(fixed[0])
+    if count < 3:
+        return np.arange(count)
+    linked = np.logical_and.reduce([array[1:] == array[:-1] for array in fixed])
+    straight = linked[1:] & linked[:-1]  # whether a term and the next two would make a run
+    for positions in moving:
+        steps = np.diff(positions)
+        straight &= steps[1:] == steps[:-1]
+    # A term follows the one before if it is the third of such a triple, or the second of a triple
+    # whose first term does not end an earlier one.
+    triple = np.concatenate([[False, False], straight, [False]])
+    follows = triple[1:-1] | (triple[2:] & ~triple[:-2])
+    return np.flatnonzero(np.append(True, ~follows))
+
+
+def _read(terms: Terms, starts: np.ndarray) -> tuple[Terms, Operand]:
+    """The terms that have a source, in an order that makes long runs, and where they read."""
+    terms = terms.where(terms.source != 0)
+    if (terms.entry[1:] == terms.entry[:-1]).any():  # all entries' first terms, then their second
+        rank = np.arange(len(terms)) - np.searchsorted(terms.entry, terms.entry)
+        terms = terms.where(np.argsort(rank, kind="stable"))
+    blocks = owners(terms, starts)
+    return terms, (blocks, terms.source - starts[blocks])
+
+
+def _linear(parts: Sequence[tuple[Terms, Operand]]) -> Runs:
+    """part[entry] += weight × block[position], for arrays whose sources are in blocks."""
+    return Runs.join([Runs.of(t.weight, (i, t.entry), at) for i, (t, at) in enumerate(parts)])
+
+
+def _gradient(pattern: Pattern, parts: Sequence[tuple[Terms, Operand]]) -> Runs:
+    """block[position] += weight × (z_i v_j + v_i z_j), with z = (x, y, 1) and v = (u, w, 0).
+
+    That one form covers ∂P = -(ux' + xu')/2, ∂q = -u, ∂A = -(yu' + wx') and ∂b = w.
+    """
+    (P, in_P), (q, in_q), (A, in_A), (b, in_b) = parts
+    P_rows, P_columns = (X, pattern.P_rows[P.entry]), (X, pattern.P_columns[P.entry])
+    A_rows, A_columns = (Y, pattern.A_rows[A.entry]), (X, pattern.A_columns[A.entry])
+    runs = Runs.join(
+        [
+            Runs.of(P.weight / -2, in_P, P_rows, P_columns),
+            Runs.of(-q.weight, in_q, (ONE, 0 * q.entry), (X, q.entry)),
+            Runs.of(-A.weight, in_A, A_rows, A_columns),
+            Runs.of(b.weight, in_b, (ONE, 0 * b.entry), (Y, b.entry)),
+        ]
+    )
+    # The form is symmetric in i and j, and the kernel is fastest where i stands still.
+    moves = runs.places[:, 1, 2] != 0
+    runs.places[moves] = runs.places[moves][:, [0, 2, 1]]
+    return runs
+
+
+class Tables(NamedTuple):
+    """A program's maps, as runs.
+
+    Attributes:
+        data: From the blocks of sources to P, q, A and b.
+        constants: What those start from: a number, or one for each entry.
+        gradient: From a point and its adjoint to the gradients of the blocks.
+        outputs: From x and y to the outputs.
+        cotangents: The transpose of that.
+    """
+
+    data: Runs
+    constants: list[np.ndarray | float]
+    gradient: Runs
+    outputs: Runs
+    cotangents: Runs
+
+
+def tabulate(
+    pattern: Pattern,
+    data: Sequence[Terms],
+    starts: Sequence[int],
+    outputs: Sequence[Terms],
+    point_starts: Sequence[int],
+) -> Tables:
+    parts = [_read(part, np.asarray(starts)) for part in data]
+    reading = _linear([_read(output, np.asarray(point_starts)) for output in outputs])
+    constants = [_constant(part) for part in data]
+    gradient = _gradient(pattern, parts)
+    return Tables(_linear(parts), constants, gradient, reading, reading.transposed())
+
+
+def _constant(terms: Terms) -> np.ndarray | float:
+    fixed = terms.where(terms.source == 0)
+    return np.bincount(fixed.entry, fixed.weight, terms.size) if len(fixed) else 0.0
