@@ -85,9 +85,8 @@ def _begin(problem: Problem, nodes: int, arena: Arena) -> _State:
     """A central point at the sizes that the data suggests."""
     n, m, cones = len(problem.q), len(problem.b), problem.cones
     primal, dual = expected_sizes(problem)
-    scaling = ConeScaling(
-        product.new_operator(cones, arena), take(arena, cones.squares[len(cones.kinds)])
-    )
+    dual_bases = take(arena, cones.squares[len(cones.kinds)])
+    scaling = ConeScaling(product.new_operator(cones, arena), dual_bases, take(arena, 1))
     point = _new_point(nodes, m, arena)
     state = _State(
         point,

@@ -17,6 +17,7 @@ from optlayers._engines.kernels.cones.product import (
     Blocks,
     Layout,
     Operator,
+    curved_kernel,
     part,
 )
 from optlayers._engines.kernels.linalg.vectors import fill
@@ -35,6 +36,7 @@ class ConeScaling(NamedTuple):
 
     H: Operator
     dual_bases: Span
+    length: Span  # one value: the longest step so far
 
 
 @kernel
@@ -42,7 +44,16 @@ def unit_initialization(cones: Layout, e: Span) -> int:
     """Write the point that lies central in both K and its dual, and return e'e."""
     fill(e, 0.0)
     fill(e[cones.zero : cones.linear], 1.0)
+    _write_centres(cones, e)
     degree = cones.linear - cones.zero
+    for c in range(len(cones.kinds)):
+        kind = cones.kinds[c]
+        degree += 1 if kind == SECOND_ORDER else cones.sides[c] if kind == SEMIDEFINITE else 3
+    return degree
+
+
+@curved_kernel
+def _write_centres(cones: Layout, e: Span) -> None:
     for c in range(len(cones.kinds)):
         kind, rows, side = cones.kinds[c], e[part(cones.rows, c)], cones.sides[c]
         if kind == SECOND_ORDER:
@@ -54,8 +65,6 @@ def unit_initialization(cones: Layout, e: Span) -> int:
             rows[0], rows[1], rows[2] = exponential.CENTRE
         else:
             rows[0], rows[1] = math.sqrt(1 + cones.exponents[c]), math.sqrt(2 - cones.exponents[c])
-        degree += 1 if kind == SECOND_ORDER else side if kind == SEMIDEFINITE else 3
-    return degree
 
 
 @inline
@@ -71,7 +80,13 @@ def update_scaling(cones: Layout, point: Pair, scaling: ConeScaling, blocks: Blo
     fill(H.spectrum[: cones.zero], 0.0)
     for i in range(cones.zero, cones.linear):
         H.spectrum[i] = s[i] / y[i]
-    symmetric = 0
+    product.write_blocks(cones, H, H.spectrum, 0, blocks)
+    _scale_curved(cones, point, scaling, blocks)
+
+
+@curved_kernel
+def _scale_curved(cones: Layout, point: Pair, scaling: ConeScaling, blocks: Blocks) -> None:
+    (s, y), H, symmetric = point, scaling.H, 0
     for c in range(len(cones.kinds)):
         kind, at = cones.kinds[c], part(cones.rows, c)
         if kind == SECOND_ORDER:
@@ -97,10 +112,18 @@ def correct(
 
     Overwrites the predictor in `step`.
     """
-    (ds, dy), H = step, scaling.H
+    ds, dy = step
     fill(out[: cones.zero], 0.0)
     for i in range(cones.zero, cones.linear):
         out[i] = (ds[i] * dy[i] - target) / y[i]
+    _correct_curved(cones, y, step, target, scaling, out)
+
+
+@curved_kernel
+def _correct_curved(
+    cones: Layout, y: Span, step: Pair, target: Lanes, scaling: ConeScaling, out: Span
+) -> None:
+    (ds, dy), H = step, scaling.H
     for c in range(len(cones.kinds)):
         kind, at = cones.kinds[c], part(cones.rows, c)
         if kind == SECOND_ORDER:
@@ -118,11 +141,19 @@ def longest_step(
     cones: Layout, point: Pair, step: Pair, scaling: ConeScaling, limit: Lanes
 ) -> Lanes:
     """How far, up to the limit, the point can move and stay in the cones."""
-    (s, y), (ds, dy), H = point, step, scaling.H
-    rate = like(s, 0.0)
+    (s, y), (ds, dy) = point, step
+    rate, length = like(s, 0.0), scaling.length
     for i in range(cones.zero, cones.linear):
         rate = maximum(maximum(-ds[i] * y[i], -dy[i] * s[i]) / (s[i] * y[i]), rate)
-    limit = minimum(limit, 1.0 / abs(rate))
+    length[0] = minimum(limit, 1.0 / abs(rate))
+    _shorten_curved(cones, point, step, scaling)
+    return length[0]
+
+
+@curved_kernel
+def _shorten_curved(cones: Layout, point: Pair, step: Pair, scaling: ConeScaling) -> None:
+    (s, y), (ds, dy), H = point, step, scaling.H
+    rate, limit = like(s, 0.0), scaling.length[0]
     for c in range(len(cones.kinds)):
         kind, at = cones.kinds[c], part(cones.rows, c)
         if kind == SECOND_ORDER:
@@ -137,4 +168,4 @@ def longest_step(
         else:
             limit = nonsymmetric.backtrack(cones.exponents[c], s[at], y[at], ds[at], dy[at], limit)
         limit = minimum(limit, 1.0 / abs(rate))
-    return limit
+    scaling.length[0] = limit

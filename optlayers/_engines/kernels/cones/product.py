@@ -14,7 +14,7 @@ from optlayers._engines.kernels.cones import (
 )
 from optlayers._engines.kernels.linalg import dense
 from optlayers._engines.kernels.linalg.vectors import fill
-from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.compiler import has, inline, kernel, kernel_if
 from optlayers._engines.kernels.simd.lanes import like, maximum, where
 from optlayers._engines.kernels.simd.spans import Arena, Indices, Numbers, Span, take
 
@@ -35,6 +35,10 @@ class Layout(NamedTuple):
     rows: Indices  # cone c has rows[c] to rows[c + 1]; `squares` and `couplings` likewise
     squares: Indices
     couplings: Indices
+    curved: bool | None  # None, unlike False, has its own type, which spares their compilation
+
+
+curved_kernel = kernel_if(has("curved"))
 
 
 class Operator(NamedTuple):
@@ -66,9 +70,8 @@ def lay_out(zero: int, nonnegative: int, curved: Sequence[tuple[str, float, int]
     couplings = np.where(expanded, 2 * sizes, sizes * (sizes - 1) // 2)
     rows, squares, couplings = (np.append(0, np.cumsum(a)) for a in (sizes, sides**2, couplings))
     linear, widest = int(zero + nonnegative), int(sides.max(initial=0))
-    return Layout(
-        int(zero), linear, widest, kinds, sides, exponents, linear + rows, squares, couplings
-    )
+    arrays = kinds, sides, exponents, linear + rows, squares, couplings
+    return Layout(int(zero), linear, widest, *arrays, True if curved else None)
 
 
 @inline
@@ -76,19 +79,24 @@ def part(offsets: Indices, c: int) -> slice:
     return slice(offsets[c], offsets[c + 1])
 
 
+@curved_kernel
+def _reset(cones: Layout, bases: Span, guesses: Span) -> None:
+    fill(guesses, 0.0)
+    for c in range(len(cones.kinds)):
+        dense.set_identity(cones.sides[c], bases[part(cones.squares, c)])
+
+
 @kernel
 def new_operator(cones: Layout, arena: Arena) -> Operator:
     count = len(cones.kinds)
     m = cones.rows[count]
     bases, guesses = take(arena, cones.squares[count]), take(arena, count)
-    fill(guesses, 0.0)
-    for c in range(count):
-        dense.set_identity(cones.sides[c], bases[part(cones.squares, c)])
+    _reset(cones, bases, guesses)
     work = take(arena, 4 * cones.widest * cones.widest)
     return Operator(take(arena, m), take(arena, m), take(arena, m), bases, guesses, work)
 
 
-@kernel
+@curved_kernel
 def project_curved(cones: Layout, v: Span, out: Span, D: Operator, spectrum: Span) -> None:
     """Π on the curved cones, and D's eigenvalues unless `spectrum` is empty. out may be v."""
     for c in range(len(cones.kinds)):
@@ -121,6 +129,11 @@ def apply(cones: Layout, D: Operator, spectrum: Span, v: Span, out: Span) -> Non
     """out = Mv, for the M with D's bases and this spectrum. out may be v."""
     for i in range(cones.linear):
         out[i] = spectrum[i] * v[i]
+    _apply_curved(cones, D, spectrum, v, out)
+
+
+@curved_kernel
+def _apply_curved(cones: Layout, D: Operator, spectrum: Span, v: Span, out: Span) -> None:
     for c in range(len(cones.kinds)):
         at = part(cones.rows, c)
         if cones.kinds[c] == SEMIDEFINITE:
@@ -135,6 +148,11 @@ def write_blocks(cones: Layout, D: Operator, spectrum: Span, count: int, H: Bloc
     """Write that M's entries, for the linear rows and the first `count` curved cones."""
     for i in range(cones.linear):
         H.diagonal[i] = spectrum[i]
+    _write_curved(cones, D, spectrum, count, H)
+
+
+@curved_kernel
+def _write_curved(cones: Layout, D: Operator, spectrum: Span, count: int, H: Blocks) -> None:
     for c in range(count):
         at = part(cones.rows, c)
         diagonal, coupling = H.diagonal[at], H.coupling[part(cones.couplings, c)]
@@ -148,7 +166,7 @@ def write_blocks(cones: Layout, D: Operator, spectrum: Span, count: int, H: Bloc
             rank_two.write_block(values, D.u[at], D.w[at], diagonal, coupling)
 
 
-@kernel
+@curved_kernel
 def pool_max(cones: Layout, v: Span) -> None:
     """Give every row of a curved cone the largest value among them."""
     for c in range(len(cones.kinds)):
@@ -159,7 +177,7 @@ def pool_max(cones: Layout, v: Span) -> None:
             rows[i] = value
 
 
-@kernel
+@curved_kernel
 def pool_sum(cones: Layout, v: Span) -> None:
     """Give every row of a curved cone the sum over them."""
     for c in range(len(cones.kinds)):

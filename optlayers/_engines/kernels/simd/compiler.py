@@ -3,16 +3,20 @@
 Numba optimizes each function and turns it into machine code together with all that it calls, so a
 call tree six deep is compiled six times over. Here a kernel is only lowered to LLVM's IR, and an
 entry point links what it needs and optimizes the whole once. That takes a fifth of the time.
+Code that a problem cannot reach is not compiled at all: see `kernel_if`.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 import numba
 from numba import types
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
@@ -20,6 +24,18 @@ from numba.extending import lower_builtin
 from optlayers._engines.kernels.simd.cache import Cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels have no closures, array expressions or reference counts, so Numba's other passes are idle.
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
 
 
 def define(function: Any, signature_of: Callable[..., Any]) -> None:
@@ -44,6 +60,19 @@ def inline(function: Function) -> Function:
     return _callable_from_kernels(function, "alwaysinline")
 
 
+def kernel_if(needed: Callable[[Any], bool]) -> Callable[[Function], Function]:
+    """As `kernel`, for a function that returns nothing.
+
+    Where `needed` is false of its first argument's type, a call does nothing and compiles nothing.
+    """
+    return lambda function: _callable_from_kernels(function, "noinline", needed)
+
+
+def has(field: str) -> Callable[[Any], bool]:
+    """For `kernel_if`: a named tuple's field is not None."""
+    return lambda kind: kind[kind.fields.index(field)] != types.none
+
+
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is kept on disk."""
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -52,7 +81,9 @@ def entry(function: Function) -> Function:
     return dispatcher
 
 
-def _callable_from_kernels(function: Function, attribute: str) -> Function:
+def _callable_from_kernels(
+    function: Function, attribute: str, needed: Callable[[Any], bool] = lambda _: True
+) -> Function:
     @functools.cache
     def lowered(*arguments: types.Type) -> Any:
         flags = compiler.Flags()
@@ -61,18 +92,23 @@ def _callable_from_kernels(function: Function, attribute: str) -> Function:
         target = cpu_target.target_context
         part = _Part(target.codegen(), function.__qualname__)
         result = compiler.compile_extra(
-            cpu_target.typing_context, target, function, arguments, None, flags, {}, part
+            cpu_target.typing_context, target, function, arguments, None, flags, {}, part, _Lean
         )
         part.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
         return result
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: list) -> Any:
+        if not needed(signature.args[0]):
+            return context.get_dummy_value()
         result = lowered(*signature.args)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
-    define(function, lambda *arguments: lowered(*arguments).signature)
+    def signature_of(*arguments: types.Type) -> Any:
+        return lowered(*arguments).signature if needed(arguments[0]) else types.none(*arguments)
+
+    define(function, signature_of)
     return function
 
 
@@ -108,7 +144,32 @@ class _Whole(_Part):
         self._finalize_final_module()
 
 
-class _Compiler(compiler.Compiler):
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler keeps most of what it allocates, so looking for garbage only slows it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class _Lean(compiler.CompilerBase):
+    def define_pipelines(self) -> list:
+        passes = PassManager("kernel")
+        for step in _PASSES:
+            passes.add_pass(step)
+        passes.finalize()
+        return [passes]
+
+
+class _Compiler(_Lean):
+    def compile_extra(self, function: Any) -> Any:
+        with _without_collection():
+            return super().compile_extra(function)
+
     def define_pipelines(self) -> list:
         self.state.library = _Whole(self.state.targetctx.codegen(), self.state.func_id.func_name)
         self.state.library.enable_object_caching()
