@@ -65,9 +65,9 @@ class ConvexLayer(torch.nn.Module):
         """
         pipeline = self._pipeline
         if is_plain():
-            batch, route = pipeline.routes.find(inputs, named)
+            batch, route = pipeline.routes.find(inputs, named, pipeline.choose_device)
             return pipeline.call(batch, route, _start(warm_start))
-        batch = bind(pipeline.program.parameters, inputs, named)
+        batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
         return pipeline.variables(batch, self._solve(batch, warm_start, report=True))
 
     def solve(
@@ -75,7 +75,7 @@ class ConvexLayer(torch.nn.Module):
     ) -> Solution:
         """As a call, with the value and the residuals too. A failure shows only in the status."""
         pipeline = self._pipeline
-        batch = bind(pipeline.program.parameters, inputs, named)
+        batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
         return pipeline.solution(batch, self._solve(batch, warm_start, report=False))
 
     def _solve(self, batch: Batch, warm_start: Solution | bool | None, report: bool) -> Solved:

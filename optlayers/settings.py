@@ -73,6 +73,7 @@ class FirstOrder(Settings, abstract=True):
     precision: Literal["float64", "float32"] = "float64"
     engine: Literal["auto", "torch", "compiled"] = "auto"
     fallback: bool = False
+    device: Literal["auto", "cpu", "inputs"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,6 +105,8 @@ class PDHG(FirstOrder):
         engine: "auto" uses the CPU kernels where they apply, and torch operations elsewhere.
             "torch" always uses torch operations, and "compiled" runs them through `torch.compile`.
         fallback: Give the samples that are left `UNCONVERGED` to Clarabel.
+        device: Where a batch on a GPU is solved: on the "cpu", or on the device of the "inputs".
+            "auto" chooses by its size. The results are on the inputs' device either way.
     """
 
 

@@ -1,6 +1,6 @@
 """A call's inputs as one flat batch in double precision, and its outputs back again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from optlayers._call import devices
 from optlayers._canon.parameters import Parameter
 from optlayers._support import memory
 
@@ -33,6 +34,7 @@ class Packed(NamedTuple):
 
 
 Slot = Parameter | Packed
+Chooser = Callable[[torch.device, int], torch.device]
 
 
 def double(slot: Slot) -> torch.dtype:
@@ -40,13 +42,17 @@ def double(slot: Slot) -> torch.dtype:
 
 
 class Batch(NamedTuple):
-    """Checked inputs, one tensor a parameter, with their batch shape and the outputs' dtype."""
+    """Checked inputs, one tensor a parameter, with their batch shape and the outputs' dtype.
+
+    `home` is the inputs' device, if the tensors have left it for the CPU.
+    """
 
     slots: Sequence[Slot]
     tensors: list[Tensor]
     shape: tuple[int, ...]
     size: int
     dtype: torch.dtype
+    home: torch.device | None = None
 
     @property
     def device(self) -> torch.device:
@@ -81,8 +87,16 @@ class Batch(NamedTuple):
         return self.unflatten(flat if flat.dtype == dtype else flat.to(dtype))
 
 
-def bind(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) -> Batch:
-    """Match inputs with parameters, and check their types, shapes and devices."""
+def bind(
+    slots: Sequence[Slot],
+    inputs: Sequence[Any],
+    named: dict[str, Any],
+    choose_device: Chooser | None = None,
+) -> Batch:
+    """Match inputs with parameters, and check their types, shapes and devices.
+
+    `choose_device(device, samples)` may send a batch that is not on the CPU there.
+    """
     if named or len(inputs) != len(slots):
         inputs = _in_order(slots, inputs, named)
     slots, tensors, dtype, mixed = list(slots), [], None, False
@@ -103,9 +117,14 @@ def bind(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) ->
         if leading and leading != shape:
             shape = _broadcast(shape, leading, slots, tensors) if shape else leading
         mixed = mixed or not tensor.is_cpu
-    if mixed:
-        tensors = _on_one_device(slots, inputs, tensors)
-    return Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype())
+    batch = Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype())
+    if not mixed:
+        return batch
+    home = _common_device(slots, inputs, tensors)
+    device = choose_device(home, batch.size) if choose_device else home
+    dtype = devices.nearest_dtype(batch.dtype, home)
+    moved = devices.move(tensors, device)
+    return Batch(slots, moved, shape, batch.size, dtype, None if device == home else home)
 
 
 def _in_order(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) -> list[Any]:
@@ -197,9 +216,9 @@ def _broadcast(
     return tuple(b if a == 1 else a for a, b in pairs)
 
 
-def _on_one_device(
+def _common_device(
     slots: Sequence[Slot], inputs: Sequence[Any], tensors: list[Tensor]
-) -> list[Tensor]:
+) -> torch.device:
     """Arrays, numbers and CPU scalars follow the other tensors, as in torch."""
     device = next(tensor.device for tensor in tensors if not tensor.is_cpu)
     for slot, value in zip(slots, inputs, strict=True):
@@ -209,4 +228,4 @@ def _on_one_device(
             raise ValueError(
                 f"Parameter '{slot.name}' is on {value.device}, but another input is on {device}."
             )
-    return [tensor.to(device) for tensor in tensors]
+    return device

@@ -59,7 +59,9 @@ class _Void(torch.autograd.Function):
             return fill(tangents[0], ctx.saved_tensors[0].flatten(), math.nan)
 
 
-@torch.library.custom_op("optlayers::warn_if_used", mutates_args=())
+@torch.library.custom_op(
+    "optlayers::warn_if_used", mutates_args=(), tags=torch.Tag.cudagraph_unsafe
+)
 def _warn_if_used(failed: Tensor, used: Tensor) -> Tensor:
     """Returns `failed`, since a compiler drops an operator whose result is not needed."""
     chosen = failed & used

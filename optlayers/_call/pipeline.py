@@ -10,7 +10,7 @@ from torch import Tensor
 
 from optlayers._autograd import implicit
 from optlayers._autograd.kkt_solve import BackwardContext
-from optlayers._call import direct, limits, masking
+from optlayers._call import devices, direct, limits, masking
 from optlayers._call.inputs import Batch
 from optlayers._call.routes import Route, Routes
 from optlayers._canon import Program
@@ -43,6 +43,9 @@ class Pipeline:
         self.routes = Routes(program, backend.settings)
         self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
 
+    def choose_device(self, device: torch.device, samples: int) -> torch.device:
+        return devices.working_device(self.backend, device, samples)
+
     def call(
         self, batch: Batch, route: Route | None, warm_start: Point | bool
     ) -> tuple[Tensor, ...]:
@@ -53,7 +56,7 @@ class Pipeline:
             self._check_memory(batch)
             try:
                 outputs, self._previous = direct.call(route, self.backend, batch, start)
-                return outputs
+                return _at_home(batch, outputs)
             except direct.Unusual as unusual:
                 found = unusual.found
         return self.variables(batch, self.solve_eagerly(batch, warm_start, True, found))
@@ -137,7 +140,7 @@ class Pipeline:
         if not self.backend.truncates:  # a fixed number of steps gives its iterate as it is
             for i, bounds in self.program.bounds.items():
                 flat[i] = bounds.confine(flat[i], solved.values, batch.dtype)
-        return self._outputs(batch, flat, solved.failed)
+        return _at_home(batch, self._outputs(batch, flat, solved.failed))
 
     def solution(self, batch: Batch, solved: Solved) -> Solution:
         values, data, point, info, failed = solved
@@ -150,10 +153,9 @@ class Pipeline:
             both = primal + slope, dual + slope
         flat = [self.program.value(values, objective) for objective in both]
         value, bound = self._outputs(batch, flat, failed)
+        value, bound, info = _at_home(batch, (value, bound, batch.unflatten(info)))
         start = Point(*map(batch.unflatten, fixed))
-        return make_solution(
-            self.variables(batch, solved), value, bound, batch.unflatten(info), start
-        )
+        return make_solution(self.variables(batch, solved), value, bound, info, start)
 
     def _check_memory(self, batch: Batch) -> None:
         if batch.size > self._small_batch:
@@ -195,6 +197,10 @@ def attached(handle: int, batch: Batch, solved: Solved) -> Solved:
     """Make the point a function of the data."""
     point = Point(*implicit.attach(handle, batch.shape, *solved.data, *solved.point))
     return Solved(solved.values, solved.data, point, solved.info, solved.failed)
+
+
+def _at_home(batch: Batch, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return outputs if batch.home is None else tuple(devices.move(outputs, batch.home))
 
 
 def _describe(batch: Batch, info: Tensor, failed: Tensor) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optlayers._call.inputs import Batch, bind
+from optlayers._call.inputs import Batch, Chooser, bind
 from optlayers._canon import Program
 from optlayers._canon.runs import Tables
 from optlayers._engines.backend import wants_kernels
@@ -144,17 +144,19 @@ class Routes:
         self._tables = program.tables if _suits(program, settings) else None
         self._known: dict[tuple, Route | None] = {}
 
-    def find(self, inputs: Sequence[Any], named: dict[str, Any]) -> tuple[Batch, Route | None]:
+    def find(
+        self, inputs: Sequence[Any], named: dict[str, Any], choose_device: Chooser | None = None
+    ) -> tuple[Batch, Route | None]:
         """The checked batch, and its direct route if it has one."""
         if self._tables is None:
-            return bind(self._program.parameters, inputs, named), None
+            return bind(self._program.parameters, inputs, named, choose_device), None
         try:
             route = None if named else self._known.get(tuple(map(_signature, inputs)))
         except (AttributeError, RuntimeError, TypeError):  # not a tensor, or one without a shape
             route = None
         if route is not None:
             return Batch(route.batch.slots, list(inputs), *route.batch[2:]), route
-        batch = bind(self._program.parameters, inputs, named)
+        batch = bind(self._program.parameters, inputs, named, choose_device)
         if not batch.size or not all(type(t) in _PLAIN and t.is_cpu for t in batch.tensors):
             return batch, None
         batch = batch._replace(tensors=_uniform(batch))

@@ -33,7 +33,7 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
         from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
 
         return CVXPYLayersEngine(pattern, settings, partial(choose_engine, pattern, on_cpu=True))
-    if on_cpu and _suits_kernels(pattern, settings):
+    if on_cpu and suits_kernels(pattern, settings):
         from optlayers._engines.kernels.engine import KernelEngine
 
         return KernelEngine(pattern, settings)
@@ -43,7 +43,7 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
     return TorchEngine(pattern, settings)
 
 
-def _suits_kernels(pattern: Pattern, settings: Settings) -> bool:
+def suits_kernels(pattern: Pattern, settings: Settings) -> bool:
     side = max(pattern.cones.semidefinite, default=0)
     return wants_kernels(settings) and side <= LARGEST_LANE_MATRIX
 
