@@ -8,6 +8,8 @@ from optlayers.layer import ConvexLayer
 from optlayers.settings import ADMM, PDG, PDHG, CVXPYLayers
 from optlayers.solution import Solution, Status
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ADMM",
     "PDG",

@@ -1,6 +1,8 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 
 import numpy as np
@@ -8,6 +10,8 @@ from torch import Tensor
 
 from optlayers._conic import constants
 from optlayers._conic.standard_form import Point
+
+STATUSES_LISTED = 16
 
 
 class Status(IntEnum):
@@ -28,7 +32,7 @@ class Status(IntEnum):
     UNCONVERGED = constants.UNCONVERGED
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The answers of a batch, with their residuals. All but `variables` have the batch's shape.
 
@@ -68,6 +72,22 @@ class Solution:
         if self._method is None:
             return np.full(self.status.shape, constants.METHOD_NAMES[0])
         return np.asarray(np.take(constants.METHOD_NAMES, self._method.long().cpu().numpy()))
+
+    def __repr__(self) -> str:
+        shown = {f.name: repr(getattr(self, f.name)) for f in fields(self) if f.repr}
+        with suppress(RuntimeError):  # a tensor without values, as on the meta device
+            shown["status"] = _name_statuses(self.status)
+        return f"Solution({', '.join(f'{name}={text}' for name, text in shown.items())})"
+
+
+def _name_statuses(status: Tensor) -> str:
+    """Each sample's status, or in a large batch the count of each."""
+    codes = np.array(status.tolist(), int)
+    if codes.size > STATUSES_LISTED:
+        counts = sorted(Counter(codes.ravel().tolist()).items())
+        return f"<{', '.join(f'{count} {Status(code).name}' for code, count in counts)}>"
+    names = np.take([kind.name for kind in Status], codes)
+    return str(names.tolist()).replace("'", "")
 
 
 def make_solution(

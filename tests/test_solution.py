@@ -45,3 +45,10 @@ def test_a_pickle_keeps_the_method_and_an_older_one_has_none():
     older = dataclasses.replace(solution)
     del vars(older)["_method"]
     assert pickle.loads(pickle.dumps(older)).method == "unknown"
+
+
+def test_a_solution_prints_its_statuses_by_name():
+    layer, point = budget_layer(), double([0.3, 0.1])
+    assert "status=OPTIMAL," in repr(layer.solve(point, 1.0))
+    assert "status=[OPTIMAL, INFEASIBLE]," in repr(layer.solve(point, double([1, -1])))
+    assert "status=<30 OPTIMAL, 10 INFEASIBLE>," in repr(layer.solve(point, [1, 1, -1, 1] * 10))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers._call import devices
+from optlayers._call.advice import warn_of_stray_axis
 from optlayers._canon.parameters import Parameter
 from optlayers._support import memory
 
@@ -101,6 +102,7 @@ def bind(
         inputs = _in_order(slots, inputs, named)
     slots, tensors, dtype, mixed = list(slots), [], None, False
     shape: tuple[int, ...] = ()
+    rounded = []
     for i, value in enumerate(inputs):
         slot = slots[i]
         tensor = value if isinstance(value, Tensor) else to_tensor(value, slot)
@@ -112,19 +114,37 @@ def bind(
             dtype = _promote(dtype, tensor.dtype)
         if tensor.is_complex() and not slot.is_complex:
             raise TypeError(f"Parameter '{slot.name}' is real, but its input is complex.")
-        tensors.append(tensor)
         leading = _batch_axes(tensor, slot)
+        if isinstance(slot, Parameter) and slot.attributes and (unit := _coarse_rounding(tensor)):
+            rounded.append((i, slot, unit))
+        tensors.append(tensor)
         if leading and leading != shape:
             shape = _broadcast(shape, leading, slots, tensors) if shape else leading
         mixed = mixed or not tensor.is_cpu
+    if len(shape) > 1 and not torch.compiler.is_compiling():  # its operator binds them again
+        warn_of_stray_axis([slot.name for slot in slots], list(map(_batch_axes, tensors, slots)))
     batch = Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype())
-    if not mixed:
-        return batch
-    home = _common_device(slots, inputs, tensors)
-    device = choose_device(home, batch.size) if choose_device else home
-    dtype = devices.nearest_dtype(batch.dtype, home)
-    moved = devices.move(tensors, device)
-    return Batch(slots, moved, shape, batch.size, dtype, None if device == home else home)
+    if mixed:
+        home = _common_device(slots, inputs, tensors)
+        device = choose_device(home, batch.size) if choose_device else home
+        dtype = devices.nearest_dtype(batch.dtype, home)
+        moved = list(devices.move(tensors, device))
+        batch = Batch(slots, moved, shape, batch.size, dtype, None if device == home else home)
+    for i, parameter, unit in rounded:
+        batch.tensors[i] = parameter.undo_rounding(batch.tensors[i].to(double(parameter)), unit)
+    return batch
+
+
+def _coarse_rounding(tensor: Tensor) -> float:
+    """The rounding unit of a tensor that is in half precision, or may have been; otherwise zero."""
+    dtype, device = tensor.dtype, tensor.device.type
+    if (
+        dtype == torch.float32
+        and device in ("cpu", "cuda", "mps", "xpu")
+        and torch.is_autocast_enabled(device)
+    ):
+        dtype = torch.get_autocast_dtype(device)  # adding float32 to its results gives float32
+    return torch.finfo(dtype).eps if dtype in (torch.float16, torch.bfloat16) else 0.0
 
 
 def _in_order(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any]) -> list[Any]:
@@ -149,11 +169,13 @@ def _in_order(slots: Sequence[Slot], inputs: Sequence[Any], named: dict[str, Any
 def to_tensor(value: Any, slot: Slot) -> Tensor:
     """A number, list, array or SciPy matrix as a tensor."""
     if isinstance(value, int | float):
-        return torch.scalar_tensor(value, dtype=torch.float64)
+        return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
     if not isinstance(value, np.ndarray) and scipy.sparse.issparse(value):
         entries = value.tocoo()
         places = torch.from_numpy(np.stack(entries.coords))
-        return torch.sparse_coo_tensor(places, entries.data, value.shape, check_invariants=True)
+        return torch.sparse_coo_tensor(
+            places, entries.data, value.shape, device="cpu", check_invariants=True
+        )
     if _holds_tensor(value):  # converting it would cut the graph without a word
         raise TypeError(f"Parameter '{slot.name}' got a list of tensors: use torch.stack.")
     if np.ma.is_masked(value):  # converting it would use the numbers under the mask

@@ -11,6 +11,7 @@ from torch import Tensor
 from optlayers._autograd import implicit
 from optlayers._autograd.kkt_solve import BackwardContext
 from optlayers._call import devices, direct, limits, masking
+from optlayers._call.advice import ZeroGradientWatch
 from optlayers._call.inputs import Batch
 from optlayers._call.routes import Route, Routes
 from optlayers._canon import Program
@@ -41,6 +42,7 @@ class Pipeline:
         self.handle = handles.register(self)
         self._small_batch = limits.small_batch(program, backend)
         self.routes = Routes(program, backend.settings)
+        self._watch = ZeroGradientWatch(program)
         self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
 
     def choose_device(self, device: torch.device, samples: int) -> torch.device:
@@ -56,9 +58,12 @@ class Pipeline:
             self._check_memory(batch)
             try:
                 outputs, self._previous = direct.call(route, self.backend, batch, start)
-                return _at_home(batch, outputs)
             except direct.Unusual as unusual:
                 found = unusual.found
+            else:
+                if self._watch.is_active:
+                    self._watch.follow(batch.tensors, outputs[0], self.program.is_multiplier)
+                return _at_home(batch, outputs)
         return self.variables(batch, self.solve_eagerly(batch, warm_start, True, found))
 
     def solve_eagerly(
@@ -73,10 +78,14 @@ class Pipeline:
             return solved
         if solved.failed is not None:
             solved = self.without_failures(batch, solved, solved.failed)
-            return attached(self.backend.handle, batch, solved)
-        call = BackwardContext(self.backend, batch.shape), solved.point
-        point = Point(*implicit.PlainSolution.apply(call, *solved.data))
-        return Solved(solved.values, solved.data, point, solved.info, None)
+            solved = attached(self.backend.handle, batch, solved)
+        else:
+            call = BackwardContext(self.backend, batch.shape), solved.point
+            point = Point(*implicit.PlainSolution.apply(call, *solved.data))
+            solved = Solved(solved.values, solved.data, point, solved.info, None)
+        if self._watch.is_active:
+            self._watch.follow(batch.tensors, solved.point.x, (False, True))
+        return solved
 
     def start(self, batch: Batch, warm_start: Point | bool) -> Point | None:
         """The flat point to start from, or None if there is none that fits this batch."""
@@ -103,14 +112,17 @@ class Pipeline:
         `found` is the backend's result, if it has been asked already and not all of it is optimal.
         """
         self._check_memory(batch)
-        values = batch.flatten()
+        values, invalid = batch.flatten(), None
+        if _all_finite(values):
+            data = self.cone_data(batch, values)
+        else:
+            values, data = self.with_infinite_bounds(batch, values)
+            invalid = functools.reduce(torch.logical_or, map(_not_finite, values))
         self.program.check(values, batch.shape)
-        data = self.cone_data(batch, values)
         (x, y, info), optimal = (
             (found, False) if found else self.backend.solve(data, start, batch.shape)
         )
-        invalid = _not_finite(values)  # such an input need not have reached the cone data
-        if invalid is not None and invalid.any():
+        if invalid is not None and invalid.any():  # it need not have reached the cone data
             info, optimal = info.clone(), False
             info[invalid.expand(batch.size), STATUS] = INVALID
         failed = None
@@ -129,11 +141,25 @@ class Pipeline:
             return data
         return data._replace(q=data.q.repeat(batch.size, 1))  # the batch varies only a constant
 
+    def with_infinite_bounds(
+        self, batch: Batch, values: list[Tensor], x: Tensor | None = None
+    ) -> tuple[list[Tensor], ConeData]:
+        """Values and data in which no bound is infinite. Given x, they need suit only x."""
+        infinite = self.program.infinite
+        values, off = infinite.replace(values)
+        data = self.cone_data(batch, values)
+        if off is None or (torch_internals.is_plain() and not (off.is_meta or off.any())):
+            return values, data
+        return values, infinite.switch_off(data, off) if x is None else infinite.move_away(
+            data, off, x
+        )
+
     def without_failures(self, batch: Batch, solved: Solved, failed: Tensor) -> Solved:
         """The same answers, on a graph that the failed samples' inputs are no part of."""
         values = masking.replace_failed(solved.values, failed)
         point = Point(*masking.replace_failed([part.detach() for part in solved.point], failed))
-        return Solved(values, self.cone_data(batch, values), point, solved.info, failed)
+        x = None if self.backend.unrolls else point.x
+        return Solved(*self.with_infinite_bounds(batch, values, x), point, solved.info, failed)
 
     def variables(self, batch: Batch, solved: Solved) -> tuple[Tensor, ...]:
         flat = list(self.program.variables(*solved.point))
@@ -174,9 +200,9 @@ class Pipeline:
         info, failed = solved.info, solved.failed
         if failed is not None:
             solution = torch.no_grad()(lambda: self.solution(batch, solved))
-            raise_or_warn(_describe(batch, info, failed), failed, self.masks, solution)
+            raise_or_warn(_describe(batch, solved, failed), failed, self.masks, solution)
         if self.backend.keeps_iterate and (early := info[:, STATUS] == UNCONVERGED).any():
-            message = _describe(batch, info, early)
+            message = _describe(batch, solved, early)
             warn(SolveWarning, f"{message}\nThey give their last iterate.", early)
 
     def _unroll_again(self, batch: Batch, solved: Solved, start: Point | None) -> Solved:
@@ -203,11 +229,14 @@ def _at_home(batch: Batch, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return outputs if batch.home is None else tuple(devices.move(outputs, batch.home))
 
 
-def _describe(batch: Batch, info: Tensor, failed: Tensor) -> str:
+def _describe(batch: Batch, solved: Solved, failed: Tensor) -> str:
+    info, pairs = solved.info, zip(batch.slots, solved.values, strict=True)
+    names = [f"'{slot.name}'" for slot, value in pairs if _not_finite(value).any()]
+    culprit = f"parameter {' or '.join(names)}" if names else "a function of the inputs"
     reasons = {
         Status.INFEASIBLE: "no point meets the constraints",
         Status.UNBOUNDED: "the objective improves without limit",
-        Status.INVALID: "an input, or a function of the inputs, is NaN or infinite",
+        Status.INVALID: f"{culprit} is NaN or infinite",
     }
     if len(early := info[failed & (info[:, STATUS] == UNCONVERGED)]):
         reasons[Status.UNCONVERGED] = (
@@ -218,10 +247,11 @@ def _describe(batch: Batch, info: Tensor, failed: Tensor) -> str:
     return describe_failures(batch.unflatten(info[:, STATUS]), batch.unflatten(failed), reasons)
 
 
-def _not_finite(values: list[Tensor]) -> Tensor | None:
-    """The samples with a NaN or infinite input, or None if one cheap pass rules them out."""
-    for value in values:
-        if not (value.is_meta or cmath.isfinite(value.detach().sum().item())):
-            rows = (~other.isfinite().unsqueeze(-1).flatten(1).all(1) for other in values)
-            return functools.reduce(torch.logical_or, rows)
-    return None
+def _all_finite(values: list[Tensor]) -> bool:
+    """One cheap pass. It may also say no to finite values whose sum overflows."""
+    return all(value.is_meta or cmath.isfinite(value.detach().sum().item()) for value in values)
+
+
+def _not_finite(value: Tensor) -> Tensor:
+    """Which samples of an input have a NaN or infinite entry."""
+    return ~value.isfinite().unsqueeze(-1).flatten(1).all(1)

@@ -142,6 +142,7 @@ class Routes:
     def __init__(self, program: Program, settings: Settings) -> None:
         self._program = program
         self._tables = program.tables if _suits(program, settings) else None
+        self._has_attributes = any(parameter.attributes for parameter in program.parameters)
         self._known: dict[tuple, Route | None] = {}
 
     def find(
@@ -151,7 +152,9 @@ class Routes:
         if self._tables is None:
             return bind(self._program.parameters, inputs, named, choose_device), None
         try:
-            route = None if named else self._known.get(tuple(map(_signature, inputs)))
+            # Under autocast, `bind` undoes the rounding that would break an attribute.
+            binds = named or (self._has_attributes and torch.is_autocast_enabled("cpu"))
+            route = None if binds else self._known.get(tuple(map(_signature, inputs)))
         except (AttributeError, RuntimeError, TypeError):  # not a tensor, or one without a shape
             route = None
         if route is not None:

@@ -48,17 +48,23 @@ def unpack(stored: dict[str, Any]) -> tuple[Definition, Settings, dict[str, Any]
 
 
 def describe(program: Program, settings: Settings) -> Tensor:
-    """What a state dict holds: JSON, as a tensor of integers since many tools take nothing else."""
+    """What a state dict holds: JSON, as a tensor of codes since many tools take nothing else.
+
+    They are floats, as code that averages checkpoints would round integers down.
+    """
     record = {"format": FORMAT, **_shapes(program), "backend": repr(settings)}
-    return torch.tensor(list(json.dumps(record).encode()), device="cpu")
+    return torch.tensor(list(json.dumps(record).encode()), dtype=torch.float32, device="cpu")
 
 
 def check_description(stored: Tensor, program: Program) -> None:
     """Raise unless a state dict is that of a layer with these inputs and outputs."""
-    record = json.loads(bytes(round(code) for code in stored.tolist()))
-    _check_format(record["format"])
+    try:
+        record = json.loads(bytes(round(code) for code in stored.tolist()))
+    except ValueError:  # arithmetic on checkpoints has spoiled it, and it held nothing learned
+        return
+    _check_format(record.get("format", FORMAT))
     for kind, shapes in _shapes(program).items():
-        if record[kind] != shapes:
+        if record.get(kind, shapes) != shapes:
             raise RuntimeError(
                 f"The state dict is of a ConvexLayer whose {kind} have shapes {record[kind]}, "
                 f"but this layer's have {shapes}."

@@ -34,8 +34,9 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
     options = warm_start is True, report, batch.dtype
     found = _search(pipeline.handle, packed, tensors, start, *options)
     x, y, info = (part.reshape(batch.size, part.shape[-1]) for part in found)
-    values = batch.flatten()
-    solved = Solved(values, pipeline.cone_data(batch, values), Point(x, y), info, None)
+    solved = Solved(
+        *pipeline.with_infinite_bounds(batch, batch.flatten(), x), Point(x, y), info, None
+    )
     if pipeline.masks or not report:
         solved = pipeline.without_failures(batch, solved, pipeline.backend.failed(info))
     return attached(pipeline.backend.handle, batch, solved)
@@ -100,11 +101,11 @@ def _mapped(info: Any, in_dims: tuple, handle: int, packed: list[bool], *argumen
     ranks = [tensor.dim() - core - (axis is not None) for tensor, axis, core in triples]
     rank = max(ranks[: len(slots)])
     moved = [
-        tensor if axis is None else tensor.movedim(axis, 0)[:, *[None] * (rank - own)]
+        (tensor[None] if axis is None else tensor.movedim(axis, 0))[:, *[None] * (rank - own)]
         for (tensor, axis, _), own in zip(triples, ranks, strict=True)
     ]
     if all(axis is None for axis in in_dims[2]):  # only the start is mapped
-        moved[0] = moved[0].expand(info.batch_size, *[1] * (rank - ranks[0]), *moved[0].shape)
+        moved[0] = moved[0].expand(info.batch_size, *moved[0].shape[1:])
     return _search(handle, packed, moved[: len(slots)], moved[len(slots) :], *options), (0, 0, 0)
 
 

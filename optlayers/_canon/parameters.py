@@ -134,6 +134,39 @@ class Parameter:
                 if broken.any():
                     raise self._error(demand, broken, batch_shape)
 
+    def undo_rounding(self, value: Tensor, unit: float) -> Tensor:
+        """Move each sample to the nearest valid value, if rounding by `unit` explains its breach.
+
+        Merely allowing the breach could leave the problem nonconvex. Derivatives pass unchanged.
+        """
+        if value.numel() == 0:
+            return value
+        given = value.detach().reshape(-1, *self.shape).nan_to_num(0, 0, 0)
+        move = self._nearest(given) - given
+        error, size = (part.reshape(len(given), -1).abs() for part in (move, given))
+        if self._is_self_adjoint or "symmetric" in self.attributes:
+            allowed = torch.linalg.vector_norm(size, dim=1, keepdim=True)
+        else:
+            allowed = size + size.amax(1, keepdim=True).clamp(max=1)
+        explained = (error <= 2 * unit * allowed).all(1).reshape(-1, *[1] * len(self.shape))
+        return value + (move * explained).reshape(value.shape)
+
+    def _nearest(self, value: Tensor) -> Tensor:
+        """The projection onto each closed convex attribute in turn."""
+        if self._bounds and not self.is_sparse:
+            limits = (bound.on(value.device) for bound in self._bounds)
+            value = value.reshape(len(value), -1).clamp(*limits).reshape(value.shape)
+        if "nonneg" in self.attributes:
+            value = value.clamp(min=0)
+        if "nonpos" in self.attributes:
+            value = value.clamp(max=0)
+        if self._is_self_adjoint or "symmetric" in self.attributes:
+            value = (value + (value.mH if self._is_self_adjoint else value.mT)) / 2
+        if sign := ("PSD" in self.attributes) - ("NSD" in self.attributes):
+            eigenvalues, vectors = torch.linalg.eigh(sign * value)
+            value = value - sign * (vectors * eigenvalues.clamp(max=0)[..., None, :]) @ vectors.mH
+        return value
+
     def _error(self, demand: str, broken: Tensor, batch_shape: tuple[int, ...]) -> ValueError:
         where = "its value is not"
         if batch_shape and len(broken) == math.prod(batch_shape):

@@ -13,6 +13,7 @@ from optlayers._canon.bounds import Bounds, has_bounds
 from optlayers._canon.builder import ProgramBuilder
 from optlayers._canon.dcp_errors import require_convex
 from optlayers._canon.geometric import Logarithms
+from optlayers._canon.infinite import InfiniteBounds
 from optlayers._canon.leaves import parameter_terms
 from optlayers._canon.lowering import Lowering
 from optlayers._canon.maps import ArrayMap, VectorMap
@@ -66,6 +67,7 @@ class Program:
             in x and y with real weights.
         outputs: The outputs, each with a `shape` and `is_complex`.
         bounds: For each output that declares a sign or bounds, by its position, its `Bounds`.
+        infinite: Which entries of the inputs may be infinite, and what that does to the data.
     """
 
     def __init__(
@@ -98,6 +100,9 @@ class Program:
         self._data_blocks = sources.needed(block for part in self.data for block in part.reads)
         self._constant = VectorMap(objective.where(objective.unknown == 0), sources.starts)
         self._constant_blocks = sources.needed(self._constant.reads)
+        others = [*data[:3], objective]
+        self.infinite = InfiniteBounds(self.pattern, self.parameters, sources, data[3], others)
+        self.is_multiplier = [id(variable) not in primal for variable in variables]
         self._is_logarithm = [gp and id(variable) in primal for variable in variables]
         outputs = [
             self._output(v.shape, primal[id(v)] if id(v) in primal else dual[id(v)], rows)
@@ -119,6 +124,10 @@ class Program:
         number = terms.unknown if terms.has_unknowns else 1 + n + rows[terms.source - 1]
         weight = terms.weight * (terms.has_unknowns | (number > n))
         return Terms.of(tuple(map(int, shape)), terms.entry, 0, number, weight)
+
+    def cost_inputs(self) -> list[int]:
+        """The places of the parameters that q depends on."""
+        return [i for i in self.sources.needed(self.data[1].reads) if i < len(self.parameters)]
 
     def check(self, values: Sequence[Tensor], batch_shape: tuple[int, ...]) -> None:
         """Raise a ValueError that names the parameter and the sample, if an attribute is broken."""

@@ -58,6 +58,10 @@ class Sources:
         self._formulas[len(self.starts) - 1] = _Formula(function, maps)
         return self._block(shape, _gives_complex(function, maps))
 
+    def arguments(self) -> set[int]:
+        """The blocks that some formula reads."""
+        return {i for f in self._formulas.values() for part in f.arguments for i in part.reads}
+
     def needed(self, blocks: Iterable[int]) -> tuple[int, ...]:
         """Some blocks and all that they are computed from, in the order of evaluation."""
         needed = set(blocks)

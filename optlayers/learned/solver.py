@@ -126,12 +126,12 @@ class LearnedSolver(nn.Module):
         return self.schedule(instance, point)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(FORMAT)
+        return torch.tensor(float(FORMAT))  # an average of integers would be rounded down
 
     def set_extra_state(self, state: Tensor) -> None:
-        if state != FORMAT:
+        if (found := round(state.item())) != FORMAT:
             raise RuntimeError(
-                f"These weights have format {state}, and this release reads {FORMAT}."
+                f"These weights have format {found}, and this release reads {FORMAT}."
             )
 
 

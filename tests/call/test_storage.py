@@ -124,3 +124,16 @@ def test_workers_of_a_data_loader(context):
     close(next(batches)[0], double([[0.6, 0.4], [1.1, 0.9]]))
     with pytest.raises(SolveError, match="INFEASIBLE"):
         next(batches)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int64], ids=["today", "format 1"])
+def test_a_state_dict_survives_a_weighted_average(dtype):
+    """Averaging code casts back to each entry's dtype, which rounds integers down."""
+    layer = relu_layer()
+    codes = layer.state_dict()["_extra_state"].to(dtype)
+    for count in range(2, 12):
+        mean = {"_extra_state": sum(codes * (1 / count) for _ in range(count)).to(dtype)}
+        layer.load_state_dict(mean)
+        if dtype.is_floating_point:
+            with pytest.raises(RuntimeError, match="shapes"):
+                budget_layer().load_state_dict(mean)

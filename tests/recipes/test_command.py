@@ -3,6 +3,7 @@ import sys
 import pytest
 import yaml
 
+import optlayers
 from tests.recipes.running import command
 
 
@@ -50,3 +51,11 @@ def test_options_override_a_config_which_overrides_the_defaults(tmp_path, capsys
     config = yaml.safe_load(capsys.readouterr().out)
     assert [config["data"][name] for name in ("blur", "noise", "batch_size")] == [2, 0.4, 64]
     assert config["model"]["backend"] == "unrolled"
+
+
+def test_version(capsys):
+    from optlayers.recipes.command import main
+
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"optlayers {optlayers.__version__}\n"
