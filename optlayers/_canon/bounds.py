@@ -13,7 +13,7 @@ from cvxpy import Expression
 from torch import Tensor
 
 from optlayers._canon.maps import ArrayMap, Stored
-from optlayers._canon.parameters import is_self_adjoint, support
+from optlayers._canon.parameters import is_self_adjoint
 from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Terms
 
@@ -48,8 +48,7 @@ class Bounds:
         self._blocks = sources.needed(block for side in self._sides for block in side.reads)
         self.reads_inputs = bool(self._blocks)
         self._is_nonneg, self._is_nonpos = leaf.is_nonneg(), leaf.is_nonpos()
-        # The structural zeros of a sparse variable stay zero.
-        self._is_strict = (leaf.is_pos() or leaf.is_neg()) and support(leaf) is None
+        self._is_strict = leaf.is_pos() or leaf.is_neg()
         self._is_symmetric = is_self_adjoint(leaf) or leaf.attributes["symmetric"]
         self._fixed: dict[torch.dtype, list[Stored]] = {}
         for dtype in () if self._blocks else (torch.float32, torch.float64):

@@ -1,7 +1,7 @@
 """Convex and concave atoms in terms of simpler ones and constraints.
 
 Nearly all of this is CVXPY's. The exceptions are where it would round an exponent, handle only
-some shapes, or write to the user's expression.
+some shapes or sizes, drop part of a matrix or a domain, or write to the user's expression.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as COMPLEX_RULES
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_RULES
+from cvxpy.utilities.power_tools import is_power2
 
 from optlayers._canon.affine_atoms import fibres, look_up
+from optlayers._canon.claims import require_true_claims
 from optlayers._canon.dcp_errors import show
+from optlayers._canon.definite import better_factor
+from optlayers._canon.validation import collect_nodes
 
 Graph = tuple[cp.Expression, list[cp.Constraint]]
 
@@ -41,6 +46,26 @@ def _power(atom: Any, args: list[cp.Expression]) -> Graph:
     if p > 1 and p % 2 == 0 and not np.log2(p).is_integer():
         constraints.append(args[0] >= 0)
     return t, constraints
+
+
+def stated_signs(constraints: list[Any]) -> set[int]:
+    """The identities of the expressions that some constraints keep nonnegative."""
+    floors = [c.args for c in constraints if isinstance(c, cp.constraints.Inequality)]
+    return {id(above) for below, above in floors if below.is_nonneg()}
+
+
+def loses_domain(atom: Any) -> bool:
+    """Whether an atom's cones let through a negative argument, which its domain excludes.
+
+    Those of x^(8/5) describe |x|^(8/5), and the mean of a single entry has none.
+    """
+    if not isinstance(atom, cp.PowerApprox | cp.GeoMean) or atom.args[0].is_nonneg():
+        return False
+    if isinstance(atom, cp.GeoMean):
+        return len(atom.w) == 1 and atom.args[0].is_concave()
+    p = Fraction(atom.p_used)
+    is_dyadic = p > 1 and p.denominator > 1 and is_power2(p.numerator)
+    return is_dyadic and _is_simple([p], [float(atom.p.value)]) and atom.args[0].is_affine()
 
 
 def _rows(atom: Any, x: cp.Expression) -> cp.Expression:
@@ -74,15 +99,79 @@ def _quad_form(atom: Any, args: list[cp.Expression]) -> Graph:
             "objective. Here, make a factor L of the matrix LL' the parameter, and write "
             "cp.sum_squares(L.T @ x)."
         )
-    return CONE_RULES[cp.QuadForm](atom, args)
+    sign, factor = _signed_factor(atom)
+    if factor is None:
+        return CONE_RULES[cp.QuadForm](atom, args)
+    return sign * cp.sum_squares(factor.T @ args[0]), []
+
+
+def _signed_factor(atom: Any) -> tuple[int, Any]:
+    """The sign of a quadratic form, and a factor of its matrix if CVXPY's will not do."""
+    matrix = atom.args[1].value
+    # CVXPY finds a small matrix both convex and concave.
+    is_convex = atom.is_atom_convex() and not (atom.is_atom_concave() and matrix.trace().real < 0)
+    sign = 1 if is_convex else -1
+    try:
+        return sign, better_factor(sign * matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"The matrix of {show(atom)} is not semidefinite.") from None
+
+
+def _is_whole_sum(atom: Any) -> bool:
+    """Whether more of the largest are asked for than there are, which CVXPY makes unbounded."""
+    if isinstance(atom, cp.lambda_sum_largest):
+        return atom.k > atom.args[0].shape[-1]
+    return isinstance(atom, cp.sum_largest) and atom.k * atom.size > atom.args[0].size
+
+
+def _sum_largest(atom: Any, args: list[cp.Expression]) -> Graph:
+    if _is_whole_sum(atom):
+        return cp.sum(args[0], atom.axis), []
+    return CONE_RULES[cp.sum_largest](atom, args)
+
+
+def _sum_largest_eigenvalues(atom: Any, args: list[cp.Expression]) -> Graph:
+    if not _is_whole_sum(atom):
+        return CONE_RULES[cp.lambda_sum_largest](atom, args)
+    (matrix,) = args
+    return Trace(matrix), [cp.upper_tri(matrix - cp.swapaxes(matrix, -1, -2)) == 0]
+
+
+def _divergence(atom: Any, args: list[cp.Expression]) -> Graph:
+    """CVXPY's rule broadcasts only a scalar."""
+    whole = [x if x.shape == atom.shape else cp.broadcast_to(x, atom.shape) for x in args]
+    return look_up(CONE_RULES, atom)(atom, whole)
 
 
 def _huber(atom: Any, args: list[cp.Expression]) -> Graph:
+    if not atom.M.parameters() and np.isinf(atom.M.value):
+        return cp.square(args[0]), []
     excess = cp.Variable(atom.shape)
     return cp.square(args[0] - excess) + 2 * cp.multiply(atom.M, cp.abs(excess)), []
 
 
+def _is_misread(node: Any) -> bool:
+    """Whether CVXPY's own cones for a node describe some other function."""
+    if isinstance(node, cp.QuadForm):
+        return node.args[1].is_real() and _signed_factor(node)[1] is not None
+    is_rounded = getattr(node, "approx_error", 0) > 1e-12
+    return is_rounded or _is_whole_sum(node)
+
+
 def _support_function(atom: Any, args: list[cp.Expression]) -> Graph:
+    """CVXPY has put the set in cones already, so what it gets wrong can only be refused."""
+    x, constraints = atom._parent.x, atom._parent.constraints
+    if args[0].size != x.size:
+        raise ValueError(f"{show(atom.args[0])} must have the size of the support function's set.")
+    nodes = collect_nodes(cp.Problem(cp.Minimize(0), constraints)).values()
+    require_true_claims(nodes)
+    signed = stated_signs(constraints)
+    for node in nodes:
+        if _is_misread(node) or (loses_domain(node) and id(node.args[0]) not in signed):
+            raise ValueError(
+                f"CVXPY does not state {show(node)} exactly in the set of a support function. "
+                "Write the set with norms, and with exponents that are ratios of small integers."
+            )
     return CONE_RULES[SuppFuncAtom](SimpleNamespace(_parent=atom._parent), args)
 
 
@@ -93,6 +182,10 @@ _RULES: dict[type, Callable[..., Graph]] = CONE_RULES | {
     cp.GeoMean: _geometric_mean,
     cp.GeoMeanApprox: _geometric_mean,
     cp.QuadForm: _quad_form,
+    cp.sum_largest: _sum_largest,
+    cp.lambda_sum_largest: _sum_largest_eigenvalues,
+    cp.kl_div: _divergence,
+    cp.rel_entr: _divergence,
     cp.huber: _huber,
     SuppFuncAtom: _support_function,
 }

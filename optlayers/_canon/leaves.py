@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cvxpy import Expression
 
+from optlayers._canon.bounds import has_bounds
 from optlayers._canon.builder import ProgramBuilder
 from optlayers._canon.constraints import semidefinite, triangle
 from optlayers._canon.parameters import is_self_adjoint, stored_bound, support
@@ -84,16 +85,32 @@ def _bounded_array(
     return terms
 
 
-def variable_terms(
+def restate_bounds(
     builder: ProgramBuilder, leaf: Any, lower: Callable[[Expression], Terms]
-) -> Terms:
-    """New unknowns for a variable, with the constraints that its attributes stand for."""
+) -> None:
+    """Require once more those bounds of a variable that a positive factor changes: not 0 or inf."""
+    for sign, bound in zip((1, -1), leaf.bounds or (), strict=False):
+        limit = lower(Expression.cast_to_const(bound)).broadcast(leaf.shape)
+        entries = np.setdiff1d(limit.entry, limit.entry[np.isinf(limit.weight)])
+        builder.require(Kind.NONNEGATIVE, (lower(leaf) - limit).take(entries).scaled(sign))
+
+
+def require_continuous(leaf: Any) -> None:
     if leaf.attributes["integer"] or leaf.attributes["boolean"]:
         relaxed = "bounds=[0, 1]" if leaf.attributes["boolean"] else "no such attribute"
         raise ValueError(
             f"Variable {leaf.name()} is integer or boolean, so the problem is not convex and its "
             f"solution has no gradient. For the relaxation, declare it with {relaxed}."
         )
+
+
+def variable_terms(
+    builder: ProgramBuilder, leaf: Any, lower: Callable[[Expression], Terms]
+) -> Terms:
+    """New unknowns for a variable, with the constraints that its attributes stand for."""
+    require_continuous(leaf)
+    if leaf.is_complex() and has_bounds(leaf):
+        raise ValueError(f"Variable {leaf.name()} is complex, so it cannot have a sign or bounds.")
     terms = (
         _complex_array(builder, leaf) if leaf.is_complex() else _bounded_array(builder, leaf, lower)
     )

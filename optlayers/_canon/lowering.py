@@ -21,7 +21,7 @@ from optlayers._canon.affine_atoms import LINEAR, look_up, reduced_axes
 from optlayers._canon.builder import ProgramBuilder
 from optlayers._canon.constraints import CONSTRAINTS
 from optlayers._canon.dcp_errors import show
-from optlayers._canon.leaves import variable_terms
+from optlayers._canon.leaves import restate_bounds, variable_terms
 from optlayers._canon.terms import Terms
 from optlayers._conic.cones.kinds import Kind
 
@@ -42,12 +42,18 @@ class Lowering:
         leaves: The terms of the variables and parameters. Nodes are told apart by identity, as
             CVXPY's numbers for them can repeat after unpickling.
         nonnegative: Atoms of parameters whose sign the problem's convexity rests on.
+        signed: Expressions that a constraint keeps nonnegative, so that a domain need not.
     """
 
     def __init__(
-        self, builder: ProgramBuilder, leaves: dict[int, Terms], nonnegative: set[int]
+        self,
+        builder: ProgramBuilder,
+        leaves: dict[int, Terms],
+        nonnegative: set[int],
+        signed: set[int],
     ) -> None:
         self.builder, self.leaves, self.nonnegative = builder, leaves, nonnegative
+        self.signed = signed
         self._known: dict[tuple[int, bool], Terms] = {}
         self._alive: list[cp.Expression] = []  # so that no identity is used twice
 
@@ -113,6 +119,9 @@ class Lowering:
             return terms
         if quadratic and not isinstance(node, cp.huber):
             return self.terms(node)
+        if cone_atoms.loses_domain(node) and id(node.args[0]) not in self.signed:
+            for constraint in node._domain():
+                self.require(constraint)
         return self._graph(*cone_atoms.graph(node, list(map(self._proxy, node.args))), quadratic)
 
     def _graph(self, value: Any, constraints: list[Any], quadratic: bool = False) -> Terms:
@@ -153,7 +162,10 @@ class Lowering:
         """An atom of parameters and constants."""
         arguments = list(map(self.terms, parameter_atoms.operands(atom)))
         if not atom.parameters() and not any(argument.has_sources for argument in arguments):
-            return Terms.constant(atom.value)
+            value = parameter_atoms.constant_value(atom, arguments)
+            if id(atom) in self.nonnegative and (value < 0).any():
+                raise ValueError(f"The problem is not convex, because {show(atom)} is negative.")
+            return Terms.constant(value)
         terms = parameter_atoms.compute(self.builder.sources, atom, arguments)
         if id(atom) in self.nonnegative:
             return parameter_atoms.entrywise(
@@ -190,6 +202,9 @@ class Lowering:
         def homogeneous(t: Terms) -> Terms:
             return Terms.of(t.shape, t.entry, np.where(t.unknown, t.unknown, s), t.source, t.weight)
 
-        value = Lowering(self.builder, shared, self.nonnegative).terms(atom.f)
+        inner = Lowering(self.builder, shared, self.nonnegative, self.signed)
+        for variable in atom.args[1:]:  # they bound f's domain, so they hold for x/s too
+            restate_bounds(self.builder, variable, inner.terms)
+        value = inner.terms(atom.f)
         blocks[start:] = [b._replace(slack=homogeneous(b.slack)) for b in blocks[start:]]
         return homogeneous(value)

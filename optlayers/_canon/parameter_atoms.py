@@ -5,6 +5,7 @@ the sample invalid; none of them raises.
 """
 
 import math
+import pickle
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -13,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 from cvxpy.atoms.elementwise import hyperbolic, logic, normcdf, trig
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from torch import Tensor
 
 from optlayers._canon.affine_atoms import fibres, look_up, reduced_axes
@@ -53,9 +55,19 @@ def _largest(x: Tensor, k: float) -> Tensor:
 
 def _pnorm(atom: Any) -> Function:
     p = float(atom.original_p)
-    if p > 1:
-        return partial(torch.linalg.vector_norm, ord=p, dim=-1)
-    return lambda x: nonnegative(x).pow(p).sum(-1).pow(1 / p)
+    if p == 2:
+        return partial(torch.linalg.vector_norm, dim=-1)
+
+    def norm(x: Tensor) -> Tensor:
+        # In units of the entry that counts most, the powers neither overflow nor all vanish.
+        unit = x.detach().abs().amax(-1) if p > 0 else x.detach().amin(-1)
+        unit = torch.where(unit > 0, unit, 1)
+        x = x / unit[..., None]
+        if p > 1:
+            return unit * torch.linalg.vector_norm(x, p, dim=-1)
+        return unit * nonnegative(x).pow(p).sum(-1).pow(1 / p)
+
+    return norm
 
 
 def _geometric_mean(atom: Any) -> Function:
@@ -84,6 +96,22 @@ def _eigenvalues(matrix: Tensor) -> Tensor:
 
 def _largest_eigenvalues(matrix: Tensor, k: float) -> Tensor:
     return _largest(_eigenvalues(matrix), k)
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    """Unlike the small eigenvalues, this factor is accurate whatever the units of the rows."""
+    factor, info = torch.linalg.cholesky_ex((matrix + matrix.mH) / 2)
+    return torch.where(info[..., None, None] == 0, factor, math.nan)
+
+
+def _log_determinant(matrix: Tensor) -> Tensor:
+    return 2 * _cholesky(matrix).diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def _trace_of_inverse(matrix: Tensor) -> Tensor:
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    inverse = torch.linalg.solve_triangular(_cholesky(matrix), identity, upper=False)
+    return (inverse.conj() * inverse).real.sum((-2, -1))
 
 
 def _inverse(matrix: Tensor) -> Tensor:
@@ -159,8 +187,8 @@ _SCANS: dict[type, Function] = {
 
 _MATRICES: dict[type, Function] = {
     cp.lambda_max: lambda m: _eigenvalues(m)[..., -1],
-    cp.log_det: lambda m: _eigenvalues(m).log().sum(-1),
-    cp.tr_inv: lambda m: positive(_eigenvalues(m)).reciprocal().sum(-1),
+    cp.log_det: _log_determinant,
+    cp.tr_inv: _trace_of_inverse,
     cp.von_neumann_entr: lambda m: torch.special.entr(_eigenvalues(m)).sum(-1),
     cp.condition_number: lambda m: _eigenvalues(m)[..., -1] / positive(_eigenvalues(m)[..., 0]),
     cp.sigma_max: lambda m: _spectrum(torch.linalg.svdvals, m)[..., 0],
@@ -172,6 +200,26 @@ _MATRICES: dict[type, Function] = {
     cp.gmatmul: _geometric_product,
     cp.dotsort: _dotsort,
 }
+
+
+def constant_value(atom: Any, arguments: list[Terms]) -> np.ndarray:
+    """An atom of constants. Its own `value` would read the variable in a constant such as x⁰."""
+    arrays = [np.zeros(argument.shape, argument.weight.dtype) for argument in arguments]
+    for array, argument in zip(arrays, arguments, strict=True):
+        array.flat[argument.entry] = argument.weight
+    if isinstance(atom, cp.quad_over_lin) and not arrays[1] > 0:
+        raise ValueError(f"The denominator of {show(atom)} must be positive.")
+    if isinstance(atom, cp.tr_inv):  # CVXPY gives infinity for an asymmetry of 1e-8
+        return np.asarray(_trace_of_inverse(torch.from_numpy(arrays[0])))
+    if isinstance(atom, cp.Pnorm) and atom.original_p != 2:  # CVXPY rounds p
+        return np.asarray(_pnorm(atom)(torch.from_numpy(arrays[0].ravel())))
+    if isinstance(atom, cp.GeoMean):  # and these weights
+        return np.asarray(_geometric_mean(atom)(torch.from_numpy(arrays[0].ravel()[fibres(atom)])))
+    if isinstance(atom, SuppFuncAtom):  # CVXPY rounds the argument to nine decimals
+        unit = abs(arrays[0]).max() or 1.0
+        twin = pickle.loads(pickle.dumps(atom._parent))  # its solve writes to the set's variable
+        return np.asarray(unit * twin(arrays[0] / unit).value)
+    return np.asarray(atom.copy([cp.Constant(array) for array in arrays[: len(atom.args)]]).value)
 
 
 def entrywise(sources: Sources, function: Function, *arguments: Terms) -> Terms:

@@ -11,6 +11,8 @@ from torch import Tensor
 from optlayers._canon.assembly import assemble
 from optlayers._canon.bounds import Bounds, has_bounds
 from optlayers._canon.builder import ProgramBuilder
+from optlayers._canon.claims import require_true_claims
+from optlayers._canon.cone_atoms import stated_signs
 from optlayers._canon.dcp_errors import require_convex
 from optlayers._canon.geometric import Logarithms
 from optlayers._canon.infinite import InfiniteBounds
@@ -82,6 +84,7 @@ class Program:
         nodes = collect_nodes(problem)
         require_listed(problem, nodes, parameters, variables)
         require_convex(problem, nodes, gp)
+        require_true_claims(nodes.values(), gp)
         self.parameters = tuple(map(Parameter, parameters))
         self.sources = sources = Sources(self.parameters)
         self._sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -89,7 +92,8 @@ class Program:
 
         builder, inputs = ProgramBuilder(sources), zip(parameters, sources.inputs, strict=True)
         leaves = {id(leaf): parameter_terms(builder, leaf, stored) for leaf, stored in inputs}
-        lowering = Lowering(builder, leaves, set() if gp else trusted_signs(problem, nodes))
+        trusted = set() if gp else trusted_signs(problem, nodes)
+        lowering = Lowering(builder, leaves, trusted, stated_signs(problem.constraints))
         # What is not finite in the end is dropped as an idle bound, or refused.
         with np.errstate(divide="ignore", invalid="ignore"):
             objective, primal, dual = _lower(lowering, problem, variables, gp)

@@ -67,7 +67,11 @@ class Terms:
         sums = np.bincount(rank, weights.real, len(first)).astype(float)
         if np.iscomplexobj(weights):
             sums = sums + 1j * np.bincount(rank, weights.imag, len(first))
-        cancelled = abs(sums) <= CANCELLED * np.bincount(rank, abs(weights), len(first))
+        sizes = np.bincount(rank, abs(weights), len(first))
+        cancelled = abs(sums) <= CANCELLED * sizes
+        if sums[cancelled].any():  # whole numbers, such as times in microseconds, add up exactly
+            is_whole = np.bincount(rank, weights != weights.round(), len(first)) == 0
+            cancelled &= (sums == 0) | ~is_whole | (sizes > 2**53)
         kept = ~cancelled | np.isinf(sums)
         entry, unknown, source = (key[first[kept]].astype(np.int64) for key in keys)
         return Terms(shape, entry, unknown, source, sums[kept])

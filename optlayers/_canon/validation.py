@@ -85,6 +85,8 @@ def _without(node: Any, doubtful: set[int]) -> Any:
 
 
 def _may_be_negative(node: Any) -> bool:
+    if isinstance(node, cp.one_minus_pos | cp.eye_minus_inv | cp.GeoMean):
+        return node.is_constant()
     if not isinstance(node, cp.Power | cp.MatrixFrac) or not node.is_constant():
         return False
     if isinstance(node, cp.MatrixFrac):

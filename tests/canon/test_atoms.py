@@ -127,6 +127,7 @@ def test_catalogue_holds_every_atom():
         kind for p in problems for node in collect_nodes(p).values() for kind in type(node).__mro__
     }
     concrete = {kind for kind in descendants(cp.atoms.atom.Atom) if not inspect.isabstract(kind)}
+    concrete = {kind for kind in concrete if kind.__module__.startswith("cvxpy")}
     missing = {kind.__name__ for kind in concrete - used if not kind.__name__.endswith("_wrap")}
     quasiconvex = {"dist_ratio", "gen_lambda_max", "length"}
     assert missing == quasiconvex | {"conv", "SymbolicQuadForm"}  # deprecated, and internal

@@ -41,6 +41,13 @@ def test_declared_range_is_exact(attributes, holds, dtype):
         close(x.double(), layer(points.double())[0], max(2 * torch.finfo(dtype).eps, 1e-6))
 
 
+def test_long_only_weights_are_never_negative():
+    w, gain = cp.Variable(20, nonneg=True), cp.Parameter(20)
+    risk = cp.sum_squares(0.1 * randn(20, 20).numpy() @ w)
+    problem = cp.Problem(cp.Maximize(gain @ w - risk), [cp.sum(w) == 1])
+    assert ConvexLayer(problem, [gain], [w])(0.1 * randn(64, 20))[0].min() >= 0
+
+
 @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
 @pytest.mark.parametrize("backend", ["auto", "unrolled"])
 def test_bounds_that_are_parameters(dtype, backend):
