@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._canon.builder import ProgramBuilder
-from optlayers._canon.terms import PAIR, Terms, distinct
+from optlayers._canon.ordering import distinct, sort
+from optlayers._canon.terms import PAIR, Terms
 from optlayers._conic.cones import Cones
 from optlayers._conic.cones.kinds import Kind
 from optlayers._conic.standard_form import Pattern
@@ -50,6 +51,15 @@ def _stack(builder: ProgramBuilder) -> tuple[Cones, Terms, np.ndarray]:
     return product, Terms.total((m,), parts), rows
 
 
+def _coefficients(builder: ProgramBuilder, terms: Terms) -> list[np.ndarray]:
+    """The row, column, source and weight of each term that has an unknown."""
+    parts = builder.dense_rows.parts(terms.where(terms.unknown != 0))
+    fields = zip(*((t.entry, t.unknown, t.source, t.weight) for t in parts), strict=True)
+    rows, columns, source, weight = map(np.concatenate, fields)
+    columns -= 1
+    return [rows, columns, source, weight]
+
+
 def _matrix(
     rows: np.ndarray, columns: np.ndarray, source: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Terms]:
@@ -57,6 +67,10 @@ def _matrix(
 
     They are ordered by source, so that a dense parameter's entries are copied without a gather.
     """
+    if sort(rows, columns)[1].all():  # one term each, as is usual
+        order = sort(source, rows, columns)[0]
+        entries = Terms.of(rows.shape, np.arange(len(rows)), 0, source[order], weight[order])
+        return rows[order], columns[order], entries
     first, rank = distinct(rows, columns)
     latest = np.zeros(len(first), np.int64)
     np.maximum.at(latest, rank, source)
@@ -68,8 +82,8 @@ def _matrix(
 def assemble(builder: ProgramBuilder, objective: Terms) -> Assembly:
     """Write the objective as x'Px/2 + q'x, less its constant, and the slack as b - Ax."""
     cones, slack, rows = _stack(builder)
-    linear = slack.where(slack.unknown != 0)
-    *A_at, A = _matrix(linear.entry, linear.unknown - 1, linear.source, -linear.weight)
+    objective = builder.dense_rows.spell_out(objective)
+    *A_at, A = _matrix(*_coefficients(builder, -slack))
     pairs = objective.where(objective.unknown >= PAIR)
     i, j = pairs.unknown // PAIR - 1, pairs.unknown % PAIR - 1
     *P_at, P = _matrix(np.r_[i, j], np.r_[j, i], np.tile(pairs.source, 2), np.tile(pairs.weight, 2))

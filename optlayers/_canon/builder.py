@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optlayers._canon.dense_rows import DenseRows
+from optlayers._canon.ordering import is_range
 from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Shape, Terms, positions
 from optlayers._conic.cones.kinds import Kind
@@ -30,6 +32,7 @@ class Piece(NamedTuple):
 class ProgramBuilder:
     def __init__(self, sources: Sources) -> None:
         self.sources = sources
+        self.dense_rows = DenseRows()
         self.blocks: list[RowBlock] = []
         self.n = self.m = 0
 
@@ -47,7 +50,8 @@ class ProgramBuilder:
         slack, multipliers = [], []
         for terms, rows, factor in pieces:
             factors, at = np.broadcast_to(factor, rows.shape).ravel(), rows.ravel()
-            slack.append(terms.scaled(factors[terms.entry]).move((size,), at[terms.entry]))
+            scaled = terms.scaled(factors[terms.entry] if np.ndim(factor) else factor)
+            slack.append(scaled.move((size,), terms.entry if is_range(at) else at[terms.entry]))
             numbers = self.m + 1 + at
             multipliers.append(Terms.of(terms.shape, np.arange(len(at)), 0, numbers, factors))
         self.blocks.append(RowBlock(kind, Terms.total((size,), slack), cones))
@@ -66,7 +70,7 @@ class ProgramBuilder:
             return self.auxiliary_variable(terms.real) + self.auxiliary_variable(terms.imag).scaled(
                 1j
             )
-        entries = np.unique(terms.entry)
+        entries = terms.occupied
         copy = self.unknowns(entries.shape)
         self.require(Kind.ZERO, copy - terms.take(entries))
         return copy.move(terms.shape, entries)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from optlayers._canon.ordering import is_range
 from optlayers._canon.terms import Terms
 from optlayers._conic.matvec import gather, scatter_add
 
@@ -64,10 +65,11 @@ class _Sparse:
         self.size, self.count, self.width = terms.size, len(terms), width
         self.start = int(terms.source[0]) if len(terms) else 0
         self.is_whole = self.count == width
-        is_slice = np.array_equal(terms.source, self.start + np.arange(self.count))
+        is_slice = is_range(terms.source, self.start)
         self.gather = None if is_slice else Stored(terms.source)
-        self.weights = None if (terms.weight == 1).all() else Stored(terms.weight)
-        in_place = self.count == self.size and np.array_equal(terms.entry, np.arange(self.size))
+        weights = terms.weight[:1] if (terms.weight == terms.weight[:1]).all() else terms.weight
+        self.weights = None if (weights == 1).all() else Stored(weights)
+        in_place = self.count == self.size and is_range(terms.entry)
         self.scatter = None if in_place else Stored(terms.entry)
 
     def __call__(self, v: Tensor, base: Tensor | None) -> Tensor:
@@ -105,7 +107,7 @@ class _Segment:
     def __init__(self, terms: Terms, starts: np.ndarray) -> None:
         owner = owners(terms, starts)
         self.size, self.links = terms.size, []
-        for i in np.unique(owner[owner >= 0]).tolist():
+        for i in _occurring(owner).tolist():
             own = terms.where(owner == i)
             local = Terms(own.shape, own.entry, own.unknown, own.source - starts[i], own.weight)
             self.links.append((i, _link(local, int(starts[i + 1] - starts[i]))))
@@ -124,15 +126,25 @@ class _Segment:
 
 def owners(terms: Terms, starts: np.ndarray) -> np.ndarray:
     """The tensor that each term reads, or -1 for a constant."""
+    if len(terms):
+        low, high = np.searchsorted(starts, [terms.source.min(), terms.source.max()], side="right")
+        if low == high:
+            return np.broadcast_to(low - 1, len(terms))
     return np.searchsorted(starts, terms.source, side="right") - 1
+
+
+def _occurring(owner: np.ndarray) -> np.ndarray:
+    """The tensors that are read at all."""
+    kinds = np.unique(np.append(owner[:1], owner[1:][owner[1:] != owner[:-1]]))
+    return kinds[kinds >= 0]
 
 
 def _cuts(terms: Terms, starts: np.ndarray) -> list[int]:
     """Where to cut a map into segments that each read one tensor, if that pays."""
     owner = np.full(terms.size, -1)
-    np.maximum.at(owner, terms.entry, owners(terms, starts))
-    changes = np.flatnonzero(np.diff(owner)) + 1
-    read = np.unique(owner[owner >= 0])
+    owner[terms.entry] = owners(terms, starts)  # an entry's last term reads the latest tensor
+    changes = np.flatnonzero(owner[1:] != owner[:-1]) + 1
+    read = _occurring(owner)
     is_small = len(read) == 1 and terms.size * np.diff(starts)[read[0]] <= SMALL
     pays = not is_small and len(changes) < MOST_SEGMENTS * len(read)
     return [0, *(changes.tolist() if pays else []), terms.size]
@@ -144,7 +156,7 @@ class VectorMap:
     def __init__(self, terms: Terms, starts: Sequence[int]) -> None:
         edges, self.size = np.asarray(starts), terms.size
         cuts = pairwise(_cuts(terms, edges))
-        self.segments = [_Segment(terms.take(np.arange(start, end)), edges) for start, end in cuts]
+        self.segments = [_Segment(terms.between(start, end), edges) for start, end in cuts]
         self.reads = {i for segment in self.segments for i, _ in segment.links}
 
     def __call__(self, tensors: Mapping[int, Tensor], device: torch.device) -> Tensor:

@@ -230,7 +230,7 @@ def entrywise(sources: Sources, function: Function, *arguments: Terms) -> Terms:
             torch.from_numpy(np.array([x])) for x in (0.0, *(o.weight.sum() for o in others))
         ]
         if function(*numbers) == 0:
-            entries = np.unique(first.entry)
+            entries = first.occupied
             kept = [first.take(entries), *(other.reshape((1,)) for other in others)]
             new = sources.compute(function, kept, entries.shape)
             return new.move(first.shape, entries[new.entry])

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 import torch
 
 from optlayers._canon.builder import ProgramBuilder
-from optlayers._canon.terms import PAIR, Shape, Terms, distinct, matches
+from optlayers._canon.ordering import Selection, distinct, matches, pick, sort
+from optlayers._canon.terms import PAIR, Shape, Terms
 
 Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -33,20 +34,43 @@ def _outer(shape: Shape) -> Pairing:
     return Pairing(shape, lambda e: (0 * e, e), lambda e: (0 * e, e))
 
 
+def _meet(left_key: np.ndarray, right_key: np.ndarray) -> tuple[Selection, np.ndarray]:
+    """All (i, j) with left_key[i] == right_key[j]."""
+    order = sort(right_key)[0]
+    i, j = matches(left_key, right_key[order])
+    return i, j if isinstance(order, slice) else order[j]
+
+
 def _expand(left: Terms, right: Terms, pairing: Pairing) -> Terms:
-    """Multiply out two arrays, of which at most one has sources, as one sparse product."""
+    """Multiply out two arrays, of which at most one has sources."""
     left_key, left_offset = pairing.left(left.entry)
     right_key, right_offset = pairing.right(right.entry)
-    keys, inner = distinct(np.concatenate([left_key, right_key]))
-    left_first, row = distinct(left_offset, left.unknown, left.source)
-    right_first, column = distinct(right_offset, right.unknown, right.source)
-    L = sp.csr_array((left.weight, (row, inner[: len(left)])), (len(left_first), len(keys)))
-    R = sp.csr_array((right.weight, (inner[len(left) :], column)), (len(keys), len(right_first)))
-    product = (L @ R).tocoo()
-    i, j = left_first[product.row], right_first[product.col]
-    low, high = np.sort([left.unknown[i], right.unknown[j]], axis=0)
-    entry, source = left_offset[i] + right_offset[j], left.source[i] + right.source[j]
-    return Terms.of(pairing.shape, entry, low * PAIR + high, source, product.data)
+    # Where the shorter side's terms all differ, as a variable's do, no products need adding up.
+    i: Selection
+    j: Selection
+    if len(right) <= len(left) and sort(right_offset, right.unknown, right.source)[1].all():
+        i, j = _meet(left_key, right_key)
+        weight = pick(left.weight, i) * pick(right.weight, j)
+    elif len(left) < len(right) and sort(left_offset, left.unknown, left.source)[1].all():
+        j, i = _meet(right_key, left_key)
+        weight = pick(left.weight, i) * pick(right.weight, j)
+    else:
+        keys, inner = distinct(np.concatenate([left_key, right_key]))
+        left_first, row = distinct(left_offset, left.unknown, left.source)
+        right_first, column = distinct(right_offset, right.unknown, right.source)
+        L = sp.csr_array((left.weight, (row, inner[: len(left)])), (len(left_first), len(keys)))
+        R = sp.csr_array(
+            (right.weight, (inner[len(left) :], column)), (len(keys), len(right_first))
+        )
+        product = (L @ R).tocoo()
+        i, j, weight = left_first[product.row], right_first[product.col], product.data
+    entry = left_offset[i] + right_offset[j]
+    source = left.source[i] if left.has_sources else right.source[j]
+    unknown = left.unknown[i] if left.has_unknowns else right.unknown[j]
+    if left.has_unknowns and right.has_unknowns:
+        low, high = np.sort([unknown, right.unknown[j]], axis=0)
+        unknown = low * PAIR + high
+    return Terms.of(pairing.shape, entry, unknown, source, weight)
 
 
 def _coefficients(terms: Terms) -> tuple[Terms, Terms]:
@@ -62,9 +86,8 @@ def _multiply_in_torch(
     (left, left_values), (right, right_values) = _coefficients(left), _coefficients(right)
     left_key, left_offset = pairing.left(left.entry)
     right_key, right_offset = pairing.right(right.entry)
-    order = np.argsort(right_key, kind="stable")
-    i, j = matches(left_key, right_key[order])
-    j = order[j]
+    chosen, j = _meet(left_key, right_key)
+    i = np.arange(len(left))[chosen]
     new = builder.sources.compute(torch.mul, [left_values.take(i), right_values.take(j)], i.shape)
     i, j = i[new.entry], j[new.entry]
     entry, unknown = left_offset[i] + right_offset[j], left.unknown[i] + right.unknown[j]
@@ -73,6 +96,8 @@ def _multiply_in_torch(
 
 def _product(builder: ProgramBuilder, left: Terms, right: Terms, pairing: Pairing) -> Terms:
     """A product in which at most one side has unknowns."""
+    if (left.has_sources and right.has_sources) or (left.has_unknowns and right.has_unknowns):
+        left, right = map(builder.dense_rows.spell_out, (left, right))
     if not (left.has_sources and right.has_sources):
         return _expand(left, right, pairing)
     if left.has_unknowns:
@@ -113,6 +138,8 @@ def matmul(builder: ProgramBuilder, left: Terms, right: Terms) -> Terms:
     left = left.reshape((*left_batch, m, k)).broadcast((*batch, m, k))
     right = right.reshape((*right_batch, k, n)).broadcast((*batch, k, n))
     shape = (*batch, m, n)
+    if not batch and (rows := builder.dense_rows.matmul(left, right)) is not None:
+        return rows
     if left.has_sources and right.has_sources:
         # Multiplied out, two dense matrices of parameters would take m × k × n new sources.
         if all(_is_dense_coefficient(side) for side in (left, right)):
@@ -134,7 +161,7 @@ def _matmul(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
 
 
 def _is_dense_coefficient(terms: Terms) -> bool:
-    return not terms.has_unknowns and 4 * len(np.unique(terms.entry)) > terms.size
+    return not terms.has_unknowns and 4 * len(terms.occupied) > terms.size
 
 
 def _is_linear(terms: Terms) -> bool:
@@ -143,8 +170,8 @@ def _is_linear(terms: Terms) -> bool:
 
 def _is_separable(terms: Terms) -> bool:
     """Whether every entry has at most one unknown, with a constant coefficient."""
-    linear = terms.where(terms.unknown != 0)
-    return not linear.has_sources and bool(np.diff(linear.entry).all())
+    is_linear = terms.unknown != 0
+    return not terms.source.any(where=is_linear) and bool(np.diff(terms.entry[is_linear]).all())
 
 
 def square(builder: ProgramBuilder, terms: Terms) -> Terms:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._canon.maps import owners
+from optlayers._canon.ordering import is_uniform
 from optlayers._canon.terms import Terms
 from optlayers._conic.standard_form import Pattern
 
@@ -67,11 +68,15 @@ def _firsts(fixed: list[np.ndarray], moving: list[np.ndarray]) -> np.ndarray:
 def _read(terms: Terms, starts: np.ndarray) -> tuple[Terms, Operand]:
     """The terms that have a source, in an order that makes long runs, and where they read."""
     terms = terms.where(terms.source != 0)
-    if (terms.entry[1:] == terms.entry[:-1]).any():  # all entries' first terms, then their second
-        rank = np.arange(len(terms)) - np.searchsorted(terms.entry, terms.entry)
-        terms = terms.where(np.argsort(rank, kind="stable"))
+    # A sum repeats its entry, and a symmetric matrix its sources: take all firsts, then seconds.
+    for key in (terms.entry, terms.source):
+        if (repeats := key[1:] == key[:-1]).any():
+            index = np.arange(len(key))
+            rank = index - np.maximum.accumulate(index * np.append(True, ~repeats))
+            terms = terms.where(np.argsort(rank, kind="stable"))
+            break
     blocks = owners(terms, starts)
-    return terms, (blocks, terms.source - starts[blocks])
+    return terms, (blocks, terms.source - starts[blocks[:1] if is_uniform(blocks) else blocks])
 
 
 def _linear(parts: Sequence[tuple[Terms, Operand]]) -> Runs:

@@ -44,11 +44,11 @@ class Sources:
         self.inputs = [self._block((p.entries,), p.is_complex) for p in parameters]
 
     def _block(self, shape: Shape, is_complex: bool) -> Terms:
-        weights = np.array([1, 1j] if is_complex else [1.0])
-        numbers = np.arange(math.prod(shape) * len(weights)).reshape(-1, len(weights))
-        start = self.starts[-1]
-        self.starts.append(start + numbers.size)
-        return Terms.of(shape, numbers // len(weights), 0, start + numbers, weights)
+        start, numbers = self.starts[-1], np.arange(math.prod(shape) * (1 + is_complex))
+        self.starts.append(start + len(numbers))
+        if is_complex:
+            return Terms.of(shape, numbers // 2, 0, start + numbers, np.where(numbers % 2, 1j, 1))
+        return Terms.of(shape, numbers, 0, start + numbers, 1.0)
 
     def compute(
         self, function: Callable[..., Tensor], arguments: Sequence[Terms], shape: Shape

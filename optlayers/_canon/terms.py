@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from optlayers._canon.ordering import Selection, as_slice, is_range, is_uniform, matches, pick, sort
+
 Shape = tuple[int, ...]
 
 # The objective also has products of two unknowns i <= j, numbered i × PAIR + j.
@@ -22,29 +24,23 @@ PAIR = 2**32
 CANCELLED = 1e-14
 
 
-def distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One position of each distinct tuple of keys, in sorted order, and each position's rank."""
-    order = np.lexsort([key for key in keys[:0:-1] if key.any()] + [keys[0]])
-    new = np.zeros(len(order), bool)
-    new[:1] = True
-    for key in keys:
-        new[1:] |= np.diff(key[order]) != 0
-    rank = np.empty(len(order), np.int64)
-    rank[order] = np.cumsum(new) - 1
-    return order[new], rank
-
-
-def matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All (i, j) with keys[i] == ordered[j], where `ordered` is sorted."""
-    start = np.searchsorted(ordered, keys)
-    count = np.searchsorted(ordered, keys, side="right") - start
-    i = np.repeat(np.arange(len(keys)), count)
-    return i, np.arange(len(i)) + (start - np.cumsum(count) + count)[i]
-
-
 def positions(shape: Shape) -> np.ndarray:
     """The flat position of every entry. Entries are numbered in C order throughout."""
     return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _add_up(weights: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """The sums of the weights of each rank, with zero for what is only rounding."""
+    count = int(rank[-1]) + 1
+    sums = np.bincount(rank, weights.real, count).astype(float)
+    if np.iscomplexobj(weights):
+        sums = sums + 1j * np.bincount(rank, weights.imag, count)
+    sizes = np.bincount(rank, abs(weights), count)
+    cancelled = abs(sums) <= CANCELLED * sizes
+    if sums[cancelled].any():  # whole numbers, such as times in microseconds, add up exactly
+        is_whole = np.bincount(rank, weights != weights.round(), count) == 0
+        cancelled &= (sums == 0) | ~is_whole | (sizes > 2**53)
+    return np.where(cancelled & ~np.isinf(sums), 0, sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +58,14 @@ class Terms:
         shape: Shape, entry: ArrayLike, unknown: ArrayLike, source: ArrayLike, weight: ArrayLike
     ) -> "Terms":
         """Collect terms that come in any order."""
-        *keys, weights = map(np.ravel, np.broadcast_arrays(entry, unknown, source, weight))
-        first, rank = distinct(*keys)
-        sums = np.bincount(rank, weights.real, len(first)).astype(float)
-        if np.iscomplexobj(weights):
-            sums = sums + 1j * np.bincount(rank, weights.imag, len(first))
-        sizes = np.bincount(rank, abs(weights), len(first))
-        cancelled = abs(sums) <= CANCELLED * sizes
-        if sums[cancelled].any():  # whole numbers, such as times in microseconds, add up exactly
-            is_whole = np.bincount(rank, weights != weights.round(), len(first)) == 0
-            cancelled &= (sums == 0) | ~is_whole | (sizes > 2**53)
-        kept = ~cancelled | np.isinf(sums)
-        entry, unknown, source = (key[first[kept]].astype(np.int64) for key in keys)
-        return Terms(shape, entry, unknown, source, sums[kept])
+        keys = [np.asarray(key, np.int64) for key in (entry, unknown, source)]
+        weights = np.asarray(weight, complex if np.iscomplexobj(weight) else float)
+        fields = [field.reshape(-1) for field in np.broadcast_arrays(*keys, weights)]
+        order, new = sort(*fields[:3])
+        terms = Terms(shape, *fields).where(order)
+        if not new.all():
+            terms = replace(terms.where(new), weight=_add_up(terms.weight, np.cumsum(new) - 1))
+        return terms.where(terms.weight != 0)
 
     @staticmethod
     def constant(value: ArrayLike | sp.sparray) -> "Terms":
@@ -89,6 +80,8 @@ class Terms:
     @staticmethod
     def total(shape: Shape, parts: Sequence["Terms"]) -> "Terms":
         fields = [(part.entry, part.unknown, part.source, part.weight) for part in parts]
+        if len(fields) == 1:
+            return Terms.of(shape, *fields[0])
         return Terms.of(shape, *map(np.concatenate, zip(*fields, strict=True)))
 
     def __len__(self) -> int:
@@ -128,6 +121,11 @@ class Terms:
         return replace(self, weight=self.weight.imag).where(self.weight.imag != 0)
 
     @property
+    def occupied(self) -> np.ndarray:
+        """The entries that have terms, in order."""
+        return self.entry[sort(self.entry)[1]]
+
+    @property
     def coordinates(self) -> tuple[np.ndarray, ...]:
         """Each term's index along every axis."""
         return np.unravel_index(self.entry, self.shape) if self.shape else ()
@@ -137,15 +135,18 @@ class Terms:
 
     def scaled(self, factor: complex | np.ndarray) -> "Terms":
         """Times a nonzero number, or one such number for each term."""
+        if is_uniform(self.weight) and np.ndim(factor) == 0:
+            return replace(self, weight=np.broadcast_to(self.weight[0] * factor, len(self)))
         return replace(self, weight=self.weight * factor)
 
     def reshape(self, shape: Shape) -> "Terms":
         return replace(self, shape=shape)
 
-    def where(self, kept: np.ndarray) -> "Terms":
+    def where(self, kept: Selection) -> "Terms":
         """Some of the terms."""
+        kept = as_slice(kept)
         fields = (self.entry, self.unknown, self.source, self.weight)
-        return Terms(self.shape, *(field[kept] for field in fields))
+        return Terms(self.shape, *(pick(field, kept) for field in fields))
 
     def move(self, shape: Shape, entry: ArrayLike) -> "Terms":
         """Send each term to a new entry, adding those that meet."""
@@ -153,8 +154,16 @@ class Terms:
 
     def take(self, entries: np.ndarray) -> "Terms":
         """The array of the entries at some flat positions."""
+        if entries.size == self.size and is_range(entries.ravel()):
+            return self.reshape(entries.shape)
         entry, term = matches(entries.ravel(), self.entry)
+        entry = np.arange(entries.size) if isinstance(entry, slice) else entry
         return replace(self.where(term), shape=entries.shape, entry=entry)
+
+    def between(self, start: int, end: int) -> "Terms":
+        """The vector of some consecutive entries."""
+        own = self.where(slice(*np.searchsorted(self.entry, [start, end])))
+        return replace(own, shape=(end - start,), entry=own.entry - start)
 
     def broadcast(self, shape: Shape) -> "Terms":
         if self.size == math.prod(shape):
