@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers._call import limits, storage
+from optlayers._call.devices import nearest_dtype
 from optlayers._call.inputs import Batch, bind
 from optlayers._call.pipeline import Pipeline, Solved
 from optlayers._canon import Program
@@ -33,6 +34,8 @@ class ConvexLayer(torch.nn.Module):
         on_failure: For a sample without a solution, "raise" a `SolveError`, or "mask" it with
             zeros and a zero gradient, and warn.
     """
+
+    _returns_double = False  # whatever the inputs are, as `compat` needs
 
     def __init__(
         self,
@@ -66,8 +69,9 @@ class ConvexLayer(torch.nn.Module):
         pipeline = self._pipeline
         if is_plain():
             batch, route = pipeline.routes.find(inputs, named, pipeline.choose_device)
-            return pipeline.call(batch, route, _start(warm_start))
+            return pipeline.call(self._widened(batch), route, _start(warm_start))
         batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
+        batch = self._widened(batch)
         return pipeline.variables(batch, self._solve(batch, warm_start, report=True))
 
     def solve(
@@ -77,6 +81,11 @@ class ConvexLayer(torch.nn.Module):
         pipeline = self._pipeline
         batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
         return pipeline.solution(batch, self._solve(batch, warm_start, report=False))
+
+    def _widened(self, batch: Batch) -> Batch:
+        if not self._returns_double or batch.dtype == torch.float64:
+            return batch
+        return batch._replace(dtype=nearest_dtype(torch.float64, batch.home or batch.device))
 
     def _solve(self, batch: Batch, warm_start: Solution | bool | None, report: bool) -> Solved:
         if is_plain():
@@ -124,7 +133,7 @@ class ConvexLayer(torch.nn.Module):
         twin = ConvexLayer.__new__(ConvexLayer)
         torch.nn.Module.__init__(twin)
         solver = Backend(self._program.pattern, resolve(backend), keep_iterate)
-        twin._definition = self._definition
+        twin._definition, twin._returns_double = self._definition, self._returns_double
         twin._pipeline = Pipeline(self._program, solver, self._pipeline.masks)
         return twin
 

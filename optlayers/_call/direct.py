@@ -53,8 +53,7 @@ def _solve(
 ) -> tuple:
     """The outputs, then the buffer of the cone data, then the point."""
     kernels, tables, sources = route.kernels, route.tables, _as_doubles(arguments)
-    assert len(sources) == route.sources.size  # the kernels check no index
-    if not kernels.all_within(sources, route.sources.edges, route.limits):
+    if not route.passes(sources):
         raise Unusual
     if route.unscreened:
         route.program.check(batch.flatten(), batch.shape)
@@ -156,13 +155,13 @@ def _pull_back_in_torch(
     rows = [g.double().reshape(route.size, -1) for g in cotangents]
     maps = [output.real for output in program.outputs]
     gx, gy = _transposed(maps, rows, [torch.zeros_like(part) for part in point], route.point)
-    wanted = [any(blocks.shapes[i] is not None for i in part.reads) for part in program.data]
+    wanted = [any(blocks.shapes[i] is not None for i in part.reads) for part in route.tables.maps]
     adjoint = solve_kkt(context, data, point, gx, gy)
     parts = data_gradients(program.pattern, data, point, *adjoint, wanted)
-    gradients = _transposed(program.data, parts, [None] * len(blocks.shapes), blocks)
+    gradients = _transposed(route.tables.maps, parts, [None] * len(blocks.shapes), blocks)
     if of_buffer is None:
         return gradients
-    return _transposed(program.data, route.data.split(of_buffer), gradients, blocks)
+    return _transposed(route.tables.maps, route.data.split(of_buffer), gradients, blocks)
 
 
 def _transposed(

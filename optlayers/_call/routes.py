@@ -13,6 +13,7 @@ from torch import Tensor
 
 from optlayers._call.inputs import Batch, Chooser, bind
 from optlayers._canon import Program
+from optlayers._canon.parameters import SLACK, SMALL_SIDE, Screen
 from optlayers._canon.runs import Tables
 from optlayers._engines.backend import wants_kernels
 from optlayers.settings import Settings
@@ -65,8 +66,7 @@ class Route:
     Attributes:
         formulas: The blocks of sources that torch computes. They follow the inputs as arguments
             of the node, and `arguments` has the block of each argument.
-        limits: For each block, numbers between which it needs no further check.
-        unscreened: Whether a parameter has attributes that such limits cannot vouch for.
+        unscreened: Whether a parameter has attributes that `passes` cannot vouch for.
         fixed: Those of P, q, A and b that are constants, and None for the others.
     """
 
@@ -75,7 +75,7 @@ class Route:
 
         self.program, self.tables, self.kernels = program, tables, maps
         self.size, self.batch = batch.size, batch._replace(tensors=[])
-        self.reads = {block for part in program.data for block in part.reads}
+        self.reads = {block for part in tables.maps for block in part.reads}
         self.formulas = tuple(sorted(self.reads.difference(range(len(batch.slots)))))
         self.arguments = [*range(len(batch.slots)), *self.formulas]
         self._evaluated = program.sources.needed(self.formulas)
@@ -85,13 +85,20 @@ class Route:
         self.point = Blocks([(size, n), (size, m), (1,)], [True, True, False], size)
         shapes = [(*batch.shape, *output.shape) for output in program.outputs]
         self.outputs = Blocks(shapes, [True] * len(shapes), size)
-
-        ranges = [parameter.safe_range() for parameter in program.parameters]
-        self.unscreened = None in ranges
-        self.limits = np.tile([-np.inf, np.inf], (len(self.sources.shapes), 1))
-        self.limits[: len(ranges)] = [limits or (-np.inf, np.inf) for limits in ranges]
-        self.limits.clip(-sys.float_info.max, sys.float_info.max, self.limits)
+        screens = [parameter.screen() for parameter in program.parameters]
+        self.unscreened = None in screens
+        self._limits, self._matrices = self._lay_out_screens([s or Screen() for s in screens])
         self._gradients: dict[tuple[bool, ...], Blocks] = {}
+
+    def passes(self, sources: np.ndarray) -> bool:
+        """Whether all values are finite, and are well within their parameters' attributes."""
+        assert len(sources) == self.sources.size  # the kernels check no index
+        if not self.kernels.all_within(sources, self.sources.edges, self._limits):
+            return False
+        if not len(self._matrices):
+            return True
+        work = np.empty((SMALL_SIDE, SMALL_SIDE))
+        return self.kernels.all_semidefinite(sources, self._matrices, SLACK / 2, work)
 
     def evaluate_formulas(self, batch: Batch) -> list[Tensor]:
         tensors = self.program.sources.evaluate(self._evaluated, batch.flatten(), _CPU)
@@ -125,8 +132,18 @@ class Route:
             shapes[i] = batch.size if varies[i] else 1, sources.starts[i + 1] - sources.starts[i]
         return Blocks(shapes, varies, batch.size)
 
+    def _lay_out_screens(self, screens: list[Screen]) -> tuple[np.ndarray, np.ndarray]:
+        edges, largest = self.sources.edges, sys.float_info.max
+        screens = screens + [Screen()] * (len(self.sources.shapes) - len(screens))
+        matrices = [
+            (edges[i], edges[i + 1], self.program.parameters[i].shape[-1], sign)
+            for i, screen in enumerate(screens)
+            for sign in screen.signs
+        ]
+        return np.clip([screen[:2] for screen in screens], -largest, largest), np.array(matrices)
+
     def _lay_out_data(self) -> tuple[Blocks, list[Any]]:
-        parts = self.program.data
+        parts = self.tables.maps
         varies = [any(self.sources.varies[block] for block in part.reads) for part in parts]
         shapes = [
             (self.size if own else 1, part.size) if part.reads else None

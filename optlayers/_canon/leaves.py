@@ -32,7 +32,7 @@ def parameter_terms(builder: ProgramBuilder, leaf: Any, stored: Terms) -> Terms:
         return (terms + terms.adjoint()).scaled(0.5)
     if is_self_adjoint(leaf) or leaf.attributes["symmetric"]:
         # Added up in torch, each entry is one source, which spares P and A a scatter.
-        doubled = builder.sources.compute(lambda matrix: matrix + matrix.mT, [terms], terms.shape)
+        doubled = builder.sources.plus_transpose(terms)
         at = positions(terms.shape)
         return doubled.take(np.minimum(at, at.mT)).scaled(0.5)
     return terms

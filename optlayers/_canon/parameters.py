@@ -1,8 +1,8 @@
 """What a parameter declares, and the checks that a value keeps to it."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,10 @@ from optlayers._canon.maps import Stored
 
 # A breach below this fraction of a sample's size is rounding, or the nudge of a finite difference.
 SLACK = 1e-5
+# Up to this side, a symmetric parameter costs less in plain loops than in torch's operations.
+SMALL_SIDE = 32
 
+_SIGNS = {"symmetric": 0, "PSD": 1, "NSD": -1}
 _RANGES = {
     "nonneg": (0.0, math.inf),
     "nonpos": (-math.inf, 0.0),
@@ -56,6 +59,19 @@ def _whole_entries(leaf: Any, attribute: str) -> Stored | None:
     return Stored(covered.ravel() if kept is None else covered.ravel()[kept])
 
 
+class Screen(NamedTuple):
+    """A value surely keeps to its attributes if it meets these, which compiled code can test.
+
+    Attributes:
+        low, high: The limits of every entry.
+        signs: For each of these, the value is symmetric, and times the sign it is PSD.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    signs: Sequence[int] = ()
+
+
 class Parameter:
     """An input of a layer.
 
@@ -80,16 +96,21 @@ class Parameter:
         self._bounds = [Stored(stored_bound(bound)) for bound in leaf.bounds or ()]
         self._whole = {name: _whole_entries(leaf, name) for name in ("integer", "boolean")}
 
-    def safe_range(self) -> tuple[float, float] | None:
-        """A range whose values all pass `check`, or None if some attribute is not a range."""
-        if not _RANGES.keys() >= set(self.attributes) - {"bounds"}:
-            return None
-        ranges = [_RANGES[name] for name in self.attributes if name != "bounds"]
-        if self._bounds and self.entries:
-            lower, upper = (bound.on(torch.device("cpu")) for bound in self._bounds)
-            ranges.append((lower.max().item(), upper.min().item()))
-        lows, highs = zip((-math.inf, math.inf), *ranges, strict=True)
-        return max(lows), min(highs)
+    def screen(self) -> Screen | None:
+        """Demands that are stricter than those of `check`, or None if there are no such ones."""
+        ranges, signs = [(-math.inf, math.inf)], []
+        for name in self.attributes:
+            if name in _RANGES:
+                ranges.append(_RANGES[name])
+            elif name == "bounds":
+                lower, upper = (bound.on(torch.device("cpu")) for bound in self._bounds)
+                ranges.append((lower.max().item(), upper.min().item()))
+            elif name in _SIGNS and self.shape[-1] <= SMALL_SIDE:
+                signs.append(_SIGNS[name])
+            else:
+                return None
+        lows, highs = zip(*ranges, strict=True)
+        return Screen(max(lows), min(highs), signs)
 
     def stored(self, value: Tensor) -> Tensor:
         """A batch of values, less the entries that the pattern says are zero."""

@@ -116,7 +116,7 @@ class Program:
         self.outputs = tuple(ArrayMap(output, point) for output in outputs)
         is_linear = not gp and not any(output.is_complex for output in outputs)
         self.tables = (
-            tabulate(self.pattern, data, sources.starts, outputs, point) if is_linear else None
+            tabulate(self.pattern, sources, data, self.data, outputs, point) if is_linear else None
         )
         self.bounds = {
             i: Bounds(v, lowering.terms, sources) for i, v in enumerate(variables) if has_bounds(v)

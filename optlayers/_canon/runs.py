@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optlayers._canon.maps import owners
+from optlayers._canon.maps import VectorMap, owners
 from optlayers._canon.ordering import is_uniform
+from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Terms
 from optlayers._conic.standard_form import Pattern
 
@@ -74,7 +75,6 @@ def _read(terms: Terms, starts: np.ndarray) -> tuple[Terms, Operand]:
             index = np.arange(len(key))
             rank = index - np.maximum.accumulate(index * np.append(True, ~repeats))
             terms = terms.where(np.argsort(rank, kind="stable"))
-            break
     blocks = owners(terms, starts)
     return terms, (blocks, terms.source - starts[blocks[:1] if is_uniform(blocks) else blocks])
 
@@ -110,13 +110,15 @@ class Tables(NamedTuple):
     """A program's maps, as runs.
 
     Attributes:
-        data: From the blocks of sources to P, q, A and b.
+        maps: From the blocks of sources to P, q, A and b, in torch.
+        data: The same, as runs.
         constants: What those start from: a number, or one for each entry.
         gradient: From a point and its adjoint to the gradients of the blocks.
         outputs: From x and y to the outputs.
         cotangents: The transpose of that.
     """
 
+    maps: list[VectorMap]
     data: Runs
     constants: list[np.ndarray | float]
     gradient: Runs
@@ -126,16 +128,23 @@ class Tables(NamedTuple):
 
 def tabulate(
     pattern: Pattern,
+    sources: Sources,
     data: Sequence[Terms],
-    starts: Sequence[int],
+    maps: Sequence[VectorMap],
     outputs: Sequence[Terms],
     point_starts: Sequence[int],
 ) -> Tables:
-    parts = [_read(part, np.asarray(starts)) for part in data]
+    """The tables of some data and outputs. `maps` are those of the data, and may serve again."""
+    plain, starts = [sources.without_sums(part) for part in data], np.asarray(sources.starts)
+    maps = [
+        linear if new is old else VectorMap(new, sources.starts)
+        for new, old, linear in zip(plain, data, maps, strict=True)
+    ]
+    parts = [_read(part, starts) for part in plain]
     reading = _linear([_read(output, np.asarray(point_starts)) for output in outputs])
     constants = [_constant(part) for part in data]
     gradient = _gradient(pattern, parts)
-    return Tables(_linear(parts), constants, gradient, reading, reading.transposed())
+    return Tables(maps, _linear(parts), constants, gradient, reading, reading.transposed())
 
 
 def _constant(terms: Terms) -> np.ndarray | float:

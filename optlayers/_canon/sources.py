@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from optlayers._canon.maps import ArrayMap
-from optlayers._canon.parameters import Parameter
+from optlayers._canon.ordering import matches
+from optlayers._canon.parameters import SMALL_SIDE, Parameter
 from optlayers._canon.terms import Shape, Terms
 
 
@@ -40,6 +42,7 @@ class Sources:
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self._parameters = parameters
         self._formulas: dict[int, _Formula] = {}
+        self._sums: list[Terms] = []  # formulas that are linear, by the numbers of their sources
         self.starts = [1]
         self.inputs = [self._block((p.entries,), p.is_complex) for p in parameters]
 
@@ -61,6 +64,27 @@ class Sources:
     def arguments(self) -> set[int]:
         """The blocks that some formula reads."""
         return {i for f in self._formulas.values() for part in f.arguments for i in part.reads}
+
+    def plus_transpose(self, matrix: Terms) -> Terms:
+        """New sources that hold M + M', for a matrix or a stack of them."""
+        new = self.compute(lambda value: value + value.mT, [matrix], matrix.shape)
+        if matrix.shape[-1] <= SMALL_SIDE and not matrix.is_complex:
+            total = matrix + matrix.adjoint()
+            self._sums.append(replace(total, entry=new.source[total.entry]))
+        return new
+
+    def without_sums(self, terms: Terms) -> Terms:
+        """The same array, with the addends of each small M + M' in place of their sum."""
+        if not self._sums:
+            return terms
+        sums = Terms.total((self.starts[-1],), self._sums)
+        is_sum = np.isin(terms.source, sums.entry)
+        if not is_sum.any():
+            return terms
+        own = terms.where(is_sum)
+        i, j = matches(own.source, sums.entry)
+        weights = own.weight[i] * sums.weight[j]
+        return terms.where(~is_sum) + Terms.of(own.shape, own.entry[i], 0, sums.source[j], weights)
 
     def needed(self, blocks: Iterable[int]) -> tuple[int, ...]:
         """Some blocks and all that they are computed from, in the order of evaluation."""

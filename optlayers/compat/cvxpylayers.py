@@ -110,6 +110,7 @@ class CvxpyLayer(torch.nn.Module):
         choice = self._read(self._arguments)
         layer = ConvexLayer(problem, parameters, variables, backend=choice.settings, gp=gp)
         self._layer = layer._with_backend(*choice) if choice.keep_iterate else layer
+        self._layer._returns_double = True
 
     def forward(
         self, *params: Tensor, solver_args: dict[str, Any] | None = None, warm_start: bool = False
@@ -123,9 +124,8 @@ class CvxpyLayer(torch.nn.Module):
         """
         self._check_shapes(params)
         layer = self._layer_for(solver_args) if solver_args else self._layer
-        doubles = [p.to(torch.promote_types(p.dtype, torch.float64)) for p in params]
         try:
-            return layer(*doubles, warm_start=bool(warm_start))
+            return layer(*params, warm_start=bool(warm_start))
         except SolveError as error:
             # Its last line is advice on options that this class does not have.
             raise SolverError(str(error).rpartition("\n")[0], error.solution) from None
@@ -176,6 +176,10 @@ class CvxpyLayer(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_twins": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._layer._returns_double = True  # older pickles lack it
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A checkpoint made with CVXPYLayers holds its compiled problem, and nothing learned.

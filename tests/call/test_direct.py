@@ -42,6 +42,13 @@ def quadratic_form():
     return cp.Problem(cp.Minimize(cp.quad_form(x, Q) + q @ x), [cp.sum(x) == 1]), [Q, q], [x]
 
 
+def symmetric_inputs():
+    x, S = cp.Variable(3), cp.Parameter((3, 3), symmetric=True)
+    N, whole = cp.Parameter((3, 3), NSD=True), cp.Parameter(integer=True)
+    objective = cp.quad_form(x, N) - cp.sum_squares(S @ x - whole) - cp.sum_squares(x - S[0])
+    return cp.Problem(cp.Maximize(objective)), [S, N, whole], [x]
+
+
 def functions_of_parameters():
     x, a, b, t = cp.Variable(4), cp.Parameter(4), cp.Parameter(4), cp.Parameter(pos=True)
     objective = cp.sum_squares(x - cp.multiply(a, b)) + cp.norm1(x - a) / (3 + t) + cp.exp(b) @ x
@@ -87,6 +94,7 @@ def seventy_inputs():
 BUILDERS = [
     dense_qp,
     quadratic_form,
+    symmetric_inputs,
     functions_of_parameters,
     mixed_entries,
     cones,
@@ -98,8 +106,12 @@ BUILDERS = [
 
 def draw(parameter, *axes):
     value = randn(*axes, 1, *parameter.shape).squeeze(len(axes))
-    if parameter.attributes["PSD"]:
-        return value @ value.mT + torch.eye(parameter.shape[0])
+    if sign := parameter.attributes["PSD"] - parameter.attributes["NSD"]:
+        return sign * (value @ value.mT + torch.eye(parameter.shape[0]))
+    if parameter.attributes["symmetric"]:
+        return value + value.mT
+    if parameter.attributes["integer"]:
+        return value.round()
     return 0.2 + value.abs() if parameter.is_nonneg() or parameter.bounds else value
 
 
@@ -217,7 +229,9 @@ def spoil(inputs, which, value):
 
 
 @pytest.mark.parametrize("on_failure", ["raise", "mask"])
-@pytest.mark.parametrize("builder", [dense_qp, quadratic_form, cones, bounded_by_inputs])
+@pytest.mark.parametrize(
+    "builder", [dense_qp, quadratic_form, symmetric_inputs, cones, bounded_by_inputs]
+)
 def test_bad_values_end_alike(builder, on_failure):
     layer, parameters = build(builder, on_failure=on_failure)
     good, complaints = batch_for(parameters), 0
@@ -243,6 +257,22 @@ def test_a_failed_sample_ends_alike_and_is_solved_once(on_failure, monkeypatch):
     got = outcome(ConvexLayer.__call__, layer, inputs)
     assert any(got[1:]) and got[1:] == want[1:] and len(calls) == 1
     assert_same(got[0], want[0])
+
+
+@pytest.mark.parametrize("units", [1e-9, 1, 1e9])
+def test_matrices_at_the_edge_of_their_attributes_end_alike(units):
+    layer, _ = build(quadratic_form)
+    root, cost, routes_taken = randn(4, 3), units * randn(4), set()
+    null = torch.linalg.svd(root).U[:, 3]
+    for flaw in (-null.outer(null), torch.ones(4, 4).triu(1).double()):
+        for size in (0, 1e-8, 1e-6, 1e-5, 3e-5, 1e-4, 1e-3, 1):
+            inputs = [(units * (root @ root.T + size * flaw)).requires_grad_(), cost]
+            got, want = (outcome(f, layer, inputs) for f in (ConvexLayer.__call__, general))
+            assert got[1:] == want[1:]
+            if got[0]:
+                assert_same(got[0][0], want[0][0])
+            routes_taken.add(got[0] and is_direct(got[0][0][0]))
+    assert routes_taken == {True, False, None}
 
 
 def test_inputs_and_outputs_may_be_overwritten_before_the_backward_pass():

@@ -16,7 +16,8 @@ from optlayers._engines.kernels.simd.spans import spans
 
 def _vectorized(function: Any) -> Any:
     """As `entry`, but LLVM may vectorize loops: these run along a sample, and have no lanes."""
-    dispatcher: Any = numba.njit(function, nogil=True, _nrt=False, no_cfunc_wrapper=True)
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(function, **options)
     dispatcher._cache = Cache(function)
     return dispatcher
 
@@ -30,6 +31,31 @@ def all_within(values: np.ndarray, edges: np.ndarray, limits: np.ndarray) -> boo
         for i in range(edges[block], edges[block + 1]):
             inside &= (low <= numbers[i]) & (numbers[i] <= high)
     return inside
+
+
+@_vectorized
+def all_semidefinite(values: np.ndarray, stacks: np.ndarray, slack: float, L: np.ndarray) -> bool:
+    """Whether finite matrices are symmetric and, times a sign, PSD, by Cholesky's method in L.
+
+    A row of `stacks` has the start and end of some matrices, their side and their sign. Either
+    demand may be missed by `slack` times the matrix's largest entry.
+    """
+    for stack in range(len(stacks)):
+        side, sign = stacks[stack, 2], stacks[stack, 3]
+        for start in range(stacks[stack, 0], stacks[stack, 1], side * side):
+            M, room = spans(values)[start : start + side * side], 1e-300
+            for k in range(len(M)):
+                room = max(room, slack * abs(M[k]))
+            for i in range(side):
+                for j in range(i + 1):
+                    below, above = M[i * side + j], M[j * side + i]
+                    rest = sign * (below + above) / 2 + (room if i == j else 0.0)
+                    for k in range(j if sign else 0):
+                        rest -= L[i, k] * L[j, k]
+                    if abs(below - above) > room or (i == j and not rest > 0.0):
+                        return False
+                    L[i, j] = rest**0.5 if i == j else rest / L[j, j]
+    return True
 
 
 @_vectorized
