@@ -119,8 +119,9 @@ class Pipeline:
             values, data = self.with_infinite_bounds(batch, values)
             invalid = functools.reduce(torch.logical_or, map(_not_finite, values))
         self.program.check(values, batch.shape)
+        measure = not report or invalid is not None  # only a `Solution` shows the residuals
         (x, y, info), optimal = (
-            (found, False) if found else self.backend.solve(data, start, batch.shape)
+            (found, False) if found else self.backend.solve(data, start, batch.shape, measure)
         )
         if invalid is not None and invalid.any():  # it need not have reached the cone data
             info, optimal = info.clone(), False

@@ -30,13 +30,18 @@ BALANCE_PASSES = 24
 BALANCED = 1.5  # the passes end once no factor is further from one than this
 RUIZ_PASSES = 4
 
-# PDHG, after Lu and Yang, "Restarted Halpern PDHG for linear programming" (2024).
+# PDHG, after Lu and Yang, "Restarted Halpern PDHG for linear programming" (2024). These define the
+# map of `steps=K`, so a change would alter what stored layers return.
 CHECK_EVERY = 20  # steps in a block, between checks
 STEP_MARGIN = 0.998  # keeps τσ‖A‖² below one
 RESTART_SUFFICIENT = 0.2  # restart when the fixed-point error has fallen to this fraction
 RESTART_NECESSARY = 0.6  # or to this fraction, and is rising again
 RESTART_ARTIFICIAL = 0.36  # or when the epoch holds this fraction of all steps
 WEIGHT_SMOOTHING = 0.5  # how far log ω moves to its estimate at a restart
+WEIGHT_JUMP = 100.0  # a restart changes ω by at most this factor, lest one odd estimate derail it
+WEIGHT_NOISE_POWER = 0.75  # a relative drift below eps to this power is rounding, and leaves ω be
+POWER_ITERATIONS = 12  # for ‖A‖
+NORM_MARGIN = 1.04  # so few power iterations fall a little short
 # The anchor damps the circling of a linear program's iterates. A quadratic term mostly damps that
 # itself, and then the anchor only holds them back. So such a problem starts with a loose one.
 LOOSE_STEPS = 1000

@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from optlayers._conic.cones.product import Product
+from optlayers._conic.constants import NORM_MARGIN, POWER_ITERATIONS
 from optlayers._conic.operators import Operator, absolute, operator
 from optlayers._conic.scaling import Scaling, equilibrate
 from optlayers._conic.standard_form import ConeData, Pattern, Point
 from optlayers._support.batches import divide, noise, norm_2
-
-POWER_ITERATIONS = 12
-NORM_MARGIN = 1.04  # so few power iterations fall a little short
 
 
 class Problem(NamedTuple):

@@ -37,23 +37,42 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
         from optlayers._engines.kernels.engine import KernelEngine
 
         return KernelEngine(pattern, settings)
+    assert isinstance(settings, FirstOrder)
+    if fuses_steps(pattern, settings):
+        from optlayers._engines.fused.engine import FusedEngine
+
+        return FusedEngine(pattern, settings)
     from optlayers._engines.pytorch.engine import TorchEngine
 
-    assert isinstance(settings, FirstOrder)
     return TorchEngine(pattern, settings)
 
 
 def suits_kernels(pattern: Pattern, settings: Settings) -> bool:
-    side = max(pattern.cones.semidefinite, default=0)
-    return wants_kernels(settings) and side <= LARGEST_LANE_MATRIX
+    return wants_kernels(settings) and _fits_lanes(pattern)
+
+
+def fuses_steps(pattern: Pattern, settings: FirstOrder) -> bool:
+    """Whether the settings ask for a fixed number of steps that kernels can take."""
+    return settings.steps is not None and _may_compile(settings) and _fits_lanes(pattern)
+
+
+def _fits_lanes(pattern: Pattern) -> bool:
+    return max(pattern.cones.semidefinite, default=0) <= LARGEST_LANE_MATRIX
 
 
 def wants_kernels(settings: Settings) -> bool:
     """Whether the settings leave the CPU's work to compiled code."""
     return (
+        isinstance(settings, FirstOrder)
+        and (settings.steps, settings.gradient) == (None, "implicit")
+        and _may_compile(settings)
+    )
+
+
+def _may_compile(settings: FirstOrder) -> bool:
+    return (
         isinstance(settings, PDHG)
-        and (settings.gradient, settings.precision) == ("implicit", "float64")
-        and (settings.engine, settings.steps) == ("auto", None)
+        and (settings.engine, settings.precision) == ("auto", "float64")
         and _numba_compiles()
     )
 
@@ -99,10 +118,15 @@ class Backend:
         return status != OPTIMAL
 
     def solve(
-        self, data: ConeData, start: Point | None, batch_shape: Sequence[int]
+        self, data: ConeData, start: Point | None, batch_shape: Sequence[int], measure: bool = True
     ) -> tuple[Result, bool]:
-        """The final result of a batch, and whether all of it is optimal."""
+        """The final result of a batch, and whether all of it is optimal.
+
+        Without `measure`, a fixed number of steps may be called `UNCONVERGED` untested.
+        """
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
+        if self.truncates and not measure:
+            engine = engine.without_residuals()
         if self.unrolls:
             engine = engine.within(batch_shape)
         else:
@@ -114,7 +138,9 @@ class Backend:
         result = self._attempt(engine, data, start, deadline)
         if _all_optimal(result.info):
             return result, True
-        if start is not None and not self.truncates:
+        if self.truncates:
+            return result, False
+        if start is not None:
             result = self._retry_cold(engine, data, result, deadline)
         result = self._fall_back(engine, data, result, deadline)
         result = self._confirm_unbounded(engine, data, result, deadline)

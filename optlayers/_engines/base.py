@@ -46,6 +46,10 @@ class Engine(ABC):
         """
         return self
 
+    def without_residuals(self) -> Self:
+        """An engine that may leave the residuals of a fixed number of steps unmeasured."""
+        return self
+
     def bytes_needed(self, samples: int) -> int:
         """The working memory of `solve` or `solve_kkt` for so many samples, beyond their data.
 

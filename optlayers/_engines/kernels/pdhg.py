@@ -4,6 +4,9 @@
 
 Here d holds the row sums of |P|, so the step in x is an exact proximal step when P is diagonal, and
 otherwise a linearized one that is just as stable. τ = η/ω and σ = ηω.
+
+It has the steps and constants of `unrolled/`. Being free to change, which that map is not, it takes
+its first ω from the expected sizes of x and y, and decides restarts in PDHG's own norm.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,8 @@ from optlayers._conic.constants import (
     LOOSE_RELAXATION,
     LOOSE_STEPS,
     LOOSE_STRENGTH,
+    NORM_MARGIN,
+    POWER_ITERATIONS,
     RESTART_ARTIFICIAL,
     RESTART_NECESSARY,
     RESTART_SUFFICIENT,
@@ -42,8 +47,6 @@ from optlayers._engines.kernels.simd.lanes import (
 )
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
-_POWER_STEPS = 6
-_NORM_MARGIN = 1.1  # power iteration approaches ‖A‖ from below
 _WEIGHT_RANGE = 1e8  # how far ω may drift from its first guess
 _RAY_EVERY = 10  # blocks
 
@@ -60,11 +63,11 @@ class _Iterate(NamedTuple):
 def _estimate_norm(problem: Problem, x: Span, y: Span) -> Lanes:
     for j in range(len(x)):
         x[j] = j * 0.6180339887 % 1.0 - 0.4  # no pattern, so no singular vector is missed
-    for _ in range(_POWER_STEPS):
+    for _ in range(POWER_ITERATIONS):
         rescale(x, 1.0 / sqrt(dot(x, x) + TINY))
         multiply(problem.A, x, y)
         multiply(problem.At, y, x)
-    norm = _NORM_MARGIN * sqrt(ratio(dot(x, x), dot(y, y)))
+    norm = NORM_MARGIN * sqrt(ratio(dot(x, x), dot(y, y)))
     return where(norm > 0.0, minimum(norm, 1.0), 1.0)
 
 
@@ -190,7 +193,7 @@ def run(problem: Problem, best: BestIterate, steps: int, weight: Lanes, arena: A
             moved = _reweigh(iterate, n, weight, move)
             moved = clamp(moved, least_weight, guess * _WEIGHT_RANGE)
             weight, epoch = where(restart, moved, weight), where(restart, 0.0, epoch)
-            norm = where(stretch > norm, minimum(_NORM_MARGIN * stretch, 1.0), norm)
+            norm = where(stretch > norm, minimum(NORM_MARGIN * stretch, 1.0), norm)
             copy_where(restart, iterate.z, iterate.stepped)
             copy_where(restart, iterate.anchor, iterate.stepped)
         last_error = error

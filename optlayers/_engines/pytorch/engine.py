@@ -140,11 +140,14 @@ class TorchEngine(Engine):
         overflow = valid & ~finite(*last)
         if not (last.x.is_meta or is_transformed(last.x)) and overflow.any():
             return self._truncate(data, valid & ~overflow, start, steps)
-        with torch.no_grad():
-            residuals = OptimalityTest.of(detach(problem)).residuals_at(detach(last))
-            info = make_info(residuals, valid, self.settings.tolerance, steps)
+        info = self._describe_iterate(problem, last, valid)
         x, y = problem.scaling.undo(last)
         return Result(x.where(valid, 0), y.where(valid, 0), info).by(self._options.method.name)
+
+    @torch.no_grad()
+    def _describe_iterate(self, problem: Problem, last: Point, valid: Tensor) -> Tensor:
+        residuals = OptimalityTest.of(detach(problem)).residuals_at(detach(last))
+        return make_info(residuals, valid, self.settings.tolerance, self.settings.steps or 0)
 
     def _first_point(self, problem: Problem, start: Point | None, valid: Tensor) -> Point:
         origin = problem.origin(len(valid))

@@ -18,18 +18,18 @@ from optlayers._conic.constants import (
     LOOSE_RELAXATION,
     LOOSE_STEPS,
     LOOSE_STRENGTH,
+    NORM_MARGIN,
     RESTART_ARTIFICIAL,
     RESTART_NECESSARY,
     RESTART_SUFFICIENT,
+    WEIGHT_JUMP,
+    WEIGHT_NOISE_POWER,
     WEIGHT_SMOOTHING,
 )
-from optlayers._conic.scaled import NORM_MARGIN, Problem, estimate_norm, initial_weight
+from optlayers._conic.scaled import Problem, estimate_norm, initial_weight
 from optlayers._conic.standard_form import Point
 from optlayers._engines.pytorch.method import Method
 from optlayers._support.batches import choose, divide, norm_2
-
-# A restart changes ω by at most this factor, lest one odd estimate derail it.
-WEIGHT_JUMP = 100.0
 
 
 class Iterate(NamedTuple):
@@ -136,7 +136,7 @@ def _reweigh(iterate: Iterate, weight: Tensor) -> Tensor:
     """Move ω towards ‖Δy‖/‖Δx‖ over the epoch, unless rounding has a say in that ratio."""
     (x, y), anchor = iterate.image, iterate.anchor
     dx, dy = norm_2(x - anchor.x), norm_2(y - anchor.y)
-    noise = torch.finfo(x.dtype).eps ** 0.75
+    noise = torch.finfo(x.dtype).eps ** WEIGHT_NOISE_POWER
     clear = (dx > noise * norm_2(x)) & (dy > noise * norm_2(y))
     ratio = dy.where(clear, 1) / (dx * weight).where(clear, 1)
     return weight * (ratio**WEIGHT_SMOOTHING).clamp(1 / WEIGHT_JUMP, WEIGHT_JUMP)

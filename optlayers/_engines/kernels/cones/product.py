@@ -79,8 +79,26 @@ def part(offsets: Indices, c: int) -> slice:
     return slice(offsets[c], offsets[c + 1])
 
 
+@inline
+def select(cones: Layout, first: int, last: int) -> Layout:
+    """A range of the curved cones, each in its old place."""
+    return Layout(
+        cones.zero,
+        cones.linear,
+        cones.widest,
+        cones.kinds[first:last],
+        cones.sides[first:],
+        cones.exponents[first:],
+        cones.rows[first:],
+        cones.squares[first:],
+        cones.couplings[first:],
+        cones.curved,
+    )
+
+
 @curved_kernel
-def _reset(cones: Layout, bases: Span, guesses: Span) -> None:
+def reset(cones: Layout, bases: Span, guesses: Span) -> None:
+    """Let the next projection start cold."""
     fill(guesses, 0.0)
     for c in range(len(cones.kinds)):
         dense.set_identity(cones.sides[c], bases[part(cones.squares, c)])
@@ -91,7 +109,7 @@ def new_operator(cones: Layout, arena: Arena) -> Operator:
     count = len(cones.kinds)
     m = cones.rows[count]
     bases, guesses = take(arena, cones.squares[count]), take(arena, count)
-    _reset(cones, bases, guesses)
+    reset(cones, bases, guesses)
     work = take(arena, 4 * cones.widest * cones.widest)
     return Operator(take(arena, m), take(arena, m), take(arena, m), bases, guesses, work)
 
