@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
 import cvxpy as cp
@@ -13,11 +13,11 @@ from optlayers._call import limits, storage
 from optlayers._call.devices import nearest_dtype
 from optlayers._call.inputs import Batch, bind
 from optlayers._call.pipeline import Pipeline, Solved
+from optlayers._call.policy import Policy
 from optlayers._canon import Program
 from optlayers._conic.standard_form import Point
 from optlayers._engines.backend import Backend
 from optlayers._support.torch_internals import is_plain
-from optlayers.errors import check_on_failure
 from optlayers.settings import Settings, resolve
 from optlayers.solution import Solution
 
@@ -33,6 +33,8 @@ class ConvexLayer(torch.nn.Module):
         gp: Whether the problem is a geometric program.
         on_failure: For a sample without a solution, "raise" a `SolveError`, or "mask" it with
             zeros and a zero gradient, and warn.
+        smoothing: A μ > 0, in the objective's units. The outputs stay exact, but their gradient
+            is that of the central-path point with s∘y = μ, which a linear program can learn from.
     """
 
     _returns_double = False  # whatever the inputs are, as `compat` needs
@@ -46,11 +48,11 @@ class ConvexLayer(torch.nn.Module):
         backend: str | Settings = "auto",
         gp: bool = False,
         on_failure: Literal["raise", "mask"] = "raise",
+        smoothing: float | None = None,
     ) -> None:
         super().__init__()
-        check_on_failure(on_failure)
         definition = storage.Definition(problem, parameters, variables, gp)
-        self._compile(definition, resolve(backend), on_failure)
+        self._compile(definition, resolve(backend), on_failure, smoothing=smoothing)
 
     def forward(
         self, /, *inputs: Any, warm_start: Solution | bool | None = False, **named: Any
@@ -102,7 +104,17 @@ class ConvexLayer(torch.nn.Module):
     @property
     def on_failure(self) -> str:
         """What a call does with a sample that has no solution: "raise" or "mask"."""
-        return "mask" if self._pipeline.masks else "raise"
+        return self._pipeline.policy.on_failure
+
+    @property
+    def smoothing(self) -> float | None:
+        """The μ of the gradient, or None if it is exact. It may be set, as by a schedule."""
+        return self._pipeline.policy.smoothing
+
+    @smoothing.setter
+    def smoothing(self, mu: float | None) -> None:
+        old = self._pipeline
+        self._connect(old.program, old.backend, replace(old.policy, smoothing=mu))
 
     @property
     def _program(self) -> Program:
@@ -114,7 +126,9 @@ class ConvexLayer(torch.nn.Module):
         settings: Settings,
         on_failure: str,
         keep_iterate: bool = False,
+        smoothing: float | None = None,
     ) -> None:
+        policy = Policy(on_failure, smoothing)
         if isinstance(definition.problem, cp.Problem):  # `Program` refuses anything else
             limits.check_problem(definition.problem)
         # Tables that were made in inference mode, or on a default device, would not serve later.
@@ -123,10 +137,16 @@ class ConvexLayer(torch.nn.Module):
             backend = Backend(program.pattern, settings, keep_iterate)
         problem, parameters, variables, gp = definition
         self._definition = storage.Definition(problem, list(parameters), list(variables), gp)
-        self._pipeline = Pipeline(program, backend, masks=on_failure == "mask")
+        self._connect(program, backend, policy)
 
-    def _with_backend(self, backend: str | Settings, keep_iterate: bool = False) -> "ConvexLayer":
-        """A layer on the same compiled problem.
+    def _connect(self, program: Program, backend: Backend, policy: Policy) -> None:
+        with torch.inference_mode(False), torch.device("cpu"):
+            self._pipeline = Pipeline(program, backend, policy)
+
+    def _with_backend(
+        self, backend: str | Settings, keep_iterate: bool = False, **changes: Any
+    ) -> "ConvexLayer":
+        """A layer on the same compiled problem, with some changes to its `Policy`.
 
         With `keep_iterate`, an `UNCONVERGED` sample gives its iterate and a warning.
         """
@@ -134,7 +154,7 @@ class ConvexLayer(torch.nn.Module):
         torch.nn.Module.__init__(twin)
         solver = Backend(self._program.pattern, resolve(backend), keep_iterate)
         twin._definition, twin._returns_double = self._definition, self._returns_double
-        twin._pipeline = Pipeline(self._program, solver, self._pipeline.masks)
+        twin._connect(self._program, solver, replace(self._pipeline.policy, **changes))
         return twin
 
     def extra_repr(self) -> str:
@@ -146,13 +166,13 @@ class ConvexLayer(torch.nn.Module):
         return (
             f"[{inputs}] -> [{outputs}], n={pattern.n}, m={pattern.m}, cones=({cones}), "
             f"backend={self.settings}, on_failure={self.on_failure!r}"
-        )
+        ) + (f", smoothing={self.smoothing:g}" if self.smoothing else "")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """The compiled problem never changes, so copies share it. Each has its own warm start."""
         old = self._pipeline
         memo[id(self._definition)] = self._definition
-        memo[id(old)] = Pipeline(old.program, old.backend, old.masks)
+        memo[id(old)] = Pipeline(old.program, old.backend, old.policy)
         twin = memo[id(self)] = type(self).__new__(type(self))
         vars(twin).update(copy.deepcopy(super().__getstate__(), memo))
         return twin
@@ -161,6 +181,8 @@ class ConvexLayer(torch.nn.Module):
         state = super().__getstate__()
         definition, pipeline = state.pop("_definition"), state.pop("_pipeline")
         options = {"on_failure": self.on_failure, "keep_iterate": pipeline.backend.keeps_iterate}
+        if self.smoothing:
+            options["smoothing"] = self.smoothing
         return {**state, "optlayers": storage.pack(definition, self.settings, **options)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

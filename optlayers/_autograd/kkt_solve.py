@@ -33,6 +33,8 @@ class BackwardContext:
 
     def deeper(self) -> "BackwardContext":
         """The context of the next derivative."""
+        if self.backend.refusal:
+            raise NotImplementedError(self.backend.refusal)
         if self.pattern.cones.curved_sizes:
             check_order(self.order + 1)
         return BackwardContext(self.backend, self.batch_shape, self.order + 1)
@@ -60,7 +62,17 @@ def fold(
 ) -> tuple:
     """The `vmap` rule of a function of a context, P, q, A, b, ...: the axis joins the batch."""
     context, *tensors = arguments
-    pairs = zip(tensors, in_dims[1:], strict=True)
+    flat, batch = join_axes(count, in_dims[1:], tensors)
+    shape = [-count if only_cotangents else count, *context.batch_shape]
+    outputs = function.apply(BackwardContext(context.backend, shape, context.order), *flat)
+    return tree_map(lambda output: output.unflatten(0, (count, batch)), outputs), 0
+
+
+def join_axes(
+    count: int, in_dims: Sequence[int | None], tensors: Sequence[Tensor]
+) -> tuple[list[Tensor], int]:
+    """P, q, A, b, ... with their mapped axis as part of the batch, and the batch's old size."""
+    pairs = zip(tensors, in_dims, strict=True)
     stacks = [tensor[None] if axis is None else tensor.movedim(axis, 0) for tensor, axis in pairs]
     batch = stacks[-1].shape[1]
     flat = [
@@ -69,9 +81,7 @@ def fold(
         else stack.expand(count, batch, -1).flatten(0, 1)
         for i, stack in enumerate(stacks)
     ]
-    shape = [-count if only_cotangents else count, *context.batch_shape]
-    outputs = function.apply(BackwardContext(context.backend, shape, context.order), *flat)
-    return tree_map(lambda output: output.unflatten(0, (count, batch)), outputs), 0
+    return flat, batch
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from optlayers._autograd.kkt_solve import BackwardContext
 from optlayers._call import devices, direct, limits, masking
 from optlayers._call.advice import ZeroGradientWatch
 from optlayers._call.inputs import Batch
+from optlayers._call.policy import Policy
 from optlayers._call.routes import Route, Routes
 from optlayers._canon import Program
 from optlayers._conic.constants import INVALID, ITERATIONS, PRIMAL_RESIDUAL, STATUS, UNCONVERGED
@@ -37,8 +38,9 @@ class Solved(NamedTuple):
 class Pipeline:
     """The working part of a layer. Of a call it keeps only the point, for a warm start."""
 
-    def __init__(self, program: Program, backend: Backend, masks: bool) -> None:
-        self.program, self.backend, self.masks = program, backend, masks
+    def __init__(self, program: Program, backend: Backend, policy: Policy) -> None:
+        self.program, self.backend, self.policy = program, backend, policy
+        self.masks, self._surrogate = policy.on_failure == "mask", policy.derivative(backend)
         self.handle = handles.register(self)
         self._small_batch = limits.small_batch(program, backend)
         self.routes = Routes(program, backend.settings)
@@ -53,7 +55,7 @@ class Pipeline:
     ) -> tuple[Tensor, ...]:
         """The outputs of an eager call: by the direct route, unless something is unusual."""
         found = None
-        if route is not None:
+        if route is not None and self._surrogate is None and self.policy.checks_attributes:
             start = None if warm_start is False else self.start(batch, warm_start)
             self._check_memory(batch)
             try:
@@ -77,15 +79,25 @@ class Pipeline:
         if not torch.is_grad_enabled():
             return solved
         if solved.failed is not None:
-            solved = self.without_failures(batch, solved, solved.failed)
-            solved = attached(self.backend.handle, batch, solved)
+            solved = self.attach(batch, self.without_failures(batch, solved, solved.failed))
+        elif self._surrogate is not None:
+            solved = self.attach(batch, solved)
         else:
             call = BackwardContext(self.backend, batch.shape), solved.point
             point = Point(*implicit.PlainSolution.apply(call, *solved.data))
             solved = Solved(solved.values, solved.data, point, solved.info, None)
-        if self._watch.is_active:
+        if self._watch.is_active and self._surrogate is None:
             self._watch.follow(batch.tensors, solved.point.x, (False, True))
         return solved
+
+    def attach(self, batch: Batch, solved: Solved) -> Solved:
+        """Make the point a function of the data, under every transform."""
+        data, point = solved.data, solved.point
+        if self._surrogate is None or not batch.size:
+            point = Point(*implicit.attach(self.backend.handle, batch.shape, *data, *point))
+        else:
+            point = self._surrogate.attach(data, point, solved.failed, batch.shape)
+        return Solved(solved.values, data, point, solved.info, solved.failed)
 
     def start(self, batch: Batch, warm_start: Point | bool) -> Point | None:
         """The flat point to start from, or None if there is none that fits this batch."""
@@ -118,7 +130,8 @@ class Pipeline:
         else:
             values, data = self.with_infinite_bounds(batch, values)
             invalid = functools.reduce(torch.logical_or, map(_not_finite, values))
-        self.program.check(values, batch.shape)
+        if self.policy.checks_attributes:
+            self.program.check(values, batch.shape)
         measure = not report or invalid is not None  # only a `Solution` shows the residuals
         (x, y, info), optimal = (
             (found, False) if found else self.backend.solve(data, start, batch.shape, measure)
@@ -145,22 +158,23 @@ class Pipeline:
     def with_infinite_bounds(
         self, batch: Batch, values: list[Tensor], x: Tensor | None = None
     ) -> tuple[list[Tensor], ConeData]:
-        """Values and data in which no bound is infinite. Given x, they need suit only x."""
+        """Values and data in which no bound is infinite. x is the solution, if that is known."""
         infinite = self.program.infinite
         values, off = infinite.replace(values)
         data = self.cone_data(batch, values)
         if off is None or (torch_internals.is_plain() and not (off.is_meta or off.any())):
             return values, data
-        return values, infinite.switch_off(data, off) if x is None else infinite.move_away(
-            data, off, x
-        )
+        if x is None or self.backend.unrolls or self._surrogate is not None:
+            return values, infinite.switch_off(data, off)
+        return values, infinite.move_away(data, off, x)
 
     def without_failures(self, batch: Batch, solved: Solved, failed: Tensor) -> Solved:
         """The same answers, on a graph that the failed samples' inputs are no part of."""
         values = masking.replace_failed(solved.values, failed)
         point = Point(*masking.replace_failed([part.detach() for part in solved.point], failed))
-        x = None if self.backend.unrolls else point.x
-        return Solved(*self.with_infinite_bounds(batch, values, x), point, solved.info, failed)
+        return Solved(
+            *self.with_infinite_bounds(batch, values, point.x), point, solved.info, failed
+        )
 
     def variables(self, batch: Batch, solved: Solved) -> tuple[Tensor, ...]:
         flat = list(self.program.variables(*solved.point))
@@ -213,17 +227,11 @@ class Pipeline:
             return solved
         solved = self.without_failures(batch, solved, failed)
         if failed.all():
-            return attached(self.backend.handle, batch, solved)
+            return self.attach(batch, solved)
         start = start and Point(*masking.replace_failed(start, failed))
         (x, y, info), _ = self.backend.solve(solved.data, start, batch.shape)
         info = torch.where(failed[:, None], solved.info, info)
         return solved._replace(point=Point(x, y), info=info, failed=self.backend.failed(info))
-
-
-def attached(handle: int, batch: Batch, solved: Solved) -> Solved:
-    """Make the point a function of the data."""
-    point = Point(*implicit.attach(handle, batch.shape, *solved.data, *solved.point))
-    return Solved(solved.values, solved.data, point, solved.info, solved.failed)
 
 
 def _at_home(batch: Batch, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from optlayers._autograd import implicit
 from optlayers._call import masking
 from optlayers._call.inputs import Batch, Packed, Slot, bind
-from optlayers._call.pipeline import Pipeline, Solved, attached
+from optlayers._call.pipeline import Pipeline, Solved
 from optlayers._conic.constants import INFO_COLUMNS
 from optlayers._conic.standard_form import Point
 from optlayers._support import handles
@@ -39,7 +39,7 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
     )
     if pipeline.masks or not report:
         solved = pipeline.without_failures(batch, solved, pipeline.backend.failed(info))
-    return attached(pipeline.backend.handle, batch, solved)
+    return pipeline.attach(batch, solved)
 
 
 @torch.compiler.disable(

@@ -25,6 +25,12 @@ _RANGES = {
 }
 
 
+class BrokenAttribute(ValueError):
+    """An input is not what its parameter declares."""
+
+    parameter = ""
+
+
 def support(leaf: Any) -> np.ndarray | None:
     """The sorted flat positions where a sparse or diagonal leaf may be nonzero."""
     if leaf.sparse_idx is not None:
@@ -80,6 +86,7 @@ class Parameter:
             is nothing to check.
         is_sparse: Whether it has a sparsity pattern or is diagonal. Its value may then also be
             given as the (batch, entries) that `gather` returns.
+        is_mirrored: Whether it equals its transpose, or its conjugate transpose.
         entries: How many entries it stores.
     """
 
@@ -93,6 +100,7 @@ class Parameter:
         self.entries = math.prod(self.shape) if kept is None else len(kept)
         self._support = None if kept is None else Stored(kept)
         self._is_self_adjoint = is_self_adjoint(leaf)
+        self.is_mirrored = self._is_self_adjoint or "symmetric" in self.attributes
         self._bounds = [Stored(stored_bound(bound)) for bound in leaf.bounds or ()]
         self._whole = {name: _whole_entries(leaf, name) for name in ("integer", "boolean")}
 
@@ -165,7 +173,7 @@ class Parameter:
         given = value.detach().reshape(-1, *self.shape).nan_to_num(0, 0, 0)
         move = self._nearest(given) - given
         error, size = (part.reshape(len(given), -1).abs() for part in (move, given))
-        if self._is_self_adjoint or "symmetric" in self.attributes:
+        if self.is_mirrored:
             allowed = torch.linalg.vector_norm(size, dim=1, keepdim=True)
         else:
             allowed = size + size.amax(1, keepdim=True).clamp(max=1)
@@ -181,7 +189,7 @@ class Parameter:
             value = value.clamp(min=0)
         if "nonpos" in self.attributes:
             value = value.clamp(max=0)
-        if self._is_self_adjoint or "symmetric" in self.attributes:
+        if self.is_mirrored:
             value = (value + (value.mH if self._is_self_adjoint else value.mT)) / 2
         if sign := ("PSD" in self.attributes) - ("NSD" in self.attributes):
             eigenvalues, vectors = torch.linalg.eigh(sign * value)
@@ -195,7 +203,9 @@ class Parameter:
             first = samples[0][0] if len(batch_shape) == 1 else tuple(samples[0])
             others = f" (nor are {len(samples) - 1} more)" if len(samples) > 1 else ""
             where = f"sample {first} is not{others}"
-        return ValueError(f"Parameter '{self.name}' is declared {demand}, but {where}.")
+        error = BrokenAttribute(f"Parameter '{self.name}' is declared {demand}, but {where}.")
+        error.parameter = self.name
+        return error
 
     def _breaches(self, value: Tensor) -> Iterator[tuple[str, Tensor]]:
         """Each demand, and a mask of what breaks it, with the samples along its first axis."""
@@ -211,7 +221,7 @@ class Parameter:
         yield from self._entry_breaches(
             self.stored(value).reshape(len(value), -1), slack.clamp(max=SLACK)
         )
-        if self._is_self_adjoint or "symmetric" in self.attributes:
+        if self.is_mirrored:
             yield from self._matrix_breaches(value, slack)
 
     def _entry_breaches(self, flat: Tensor, slack: Tensor) -> Iterator[tuple[str, Tensor]]:

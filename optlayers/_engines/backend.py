@@ -91,6 +91,8 @@ class Backend:
         keep_iterate: An `UNCONVERGED` sample is no failure, as under a fixed number of steps.
     """
 
+    refusal = ""  # why its solutions have no second derivative, if they have none
+
     def __init__(self, pattern: Pattern, settings: Settings, keep_iterate: bool = False) -> None:
         self.pattern, self.settings = pattern, settings
         own = settings if isinstance(settings, FirstOrder) else FirstOrder()

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import diffcp
 import torch
 from torch import Tensor
 
+from optlayers._canon.parameters import SLACK, BrokenAttribute
+from optlayers.compat.errors import SolverError
+from optlayers.compat.lpgd import LPGD, MODES, Perturbation
 from optlayers.errors import SolveError
 from optlayers.layer import ConvexLayer
 from optlayers.settings import NAMED, Settings
@@ -31,13 +33,10 @@ _FINEST = 1e-10  # a smaller tolerance is a way to say "as well as you can"
 _REMEMBERED = 8  # sets of solver arguments whose backends are kept
 
 
-class SolverError(SolveError, diffcp.SolverError, cp.SolverError):
-    """An error that handlers written for CVXPYLayers catch."""
-
-
 class _Choice(NamedTuple):
     settings: Settings
-    keep_iterate: bool
+    perturbation: Perturbation | None
+    checks_attributes: bool = True
 
 
 def _flattened(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,7 +64,26 @@ def _choose(solver: str, arguments: dict[str, Any]) -> _Choice:
         # An interior-point method takes tens of iterations where ours takes thousands of steps.
         power = 3 if names & _INTERIOR_POINT or "max_iter" in arguments else 1
         changes.update(max_iterations=min(int(min(limits)) ** power, 2**52), fallback=False)
-    return _Choice(replace(NAMED["auto"], **changes), keep_iterate=bool(limits or seconds))
+    mode, perturbation = arguments.get("mode"), None
+    if mode in MODES:
+        perturbation = Perturbation.of(mode, arguments.get("derivative_kwargs") or {})
+    return _Choice(replace(NAMED["auto"], **changes), perturbation)
+
+
+def _from_upper_triangle(matrix: Tensor) -> Tensor:
+    """What CVXPYLayers makes of a matrix that should be symmetric, unless it nearly is."""
+    if matrix.is_complex() or (matrix - matrix.mT).abs().max() <= SLACK * matrix.abs().max():
+        return matrix
+    return matrix.triu() + matrix.triu(1).mT
+
+
+def _twin(layer: ConvexLayer, choice: _Choice) -> ConvexLayer:
+    """As in CVXPYLayers, a sample that does not converge gives its iterate and a warning."""
+    settings, perturbation, checks = choice
+    surrogate = perturbation and LPGD(layer._program.pattern, settings, perturbation)
+    twin = layer._with_backend(settings, True, surrogate=surrogate, checks_attributes=checks)
+    twin._returns_double = True
+    return twin
 
 
 class CvxpyLayer(torch.nn.Module):
@@ -81,7 +99,8 @@ class CvxpyLayer(torch.nn.Module):
         gp: Whether the problem is a geometric program.
         verbose: Has no effect but a warning.
         canon_backend: Has no effect.
-        solver_args: Tolerances and limits, under the names of SCS, Clarabel, ECOS or Moreau.
+        solver_args: Tolerances and limits, under the names of SCS, Clarabel, ECOS or Moreau,
+            and diffcp's `mode="lpgd"` with its `derivative_kwargs`.
     """
 
     def __init__(
@@ -109,8 +128,7 @@ class CvxpyLayer(torch.nn.Module):
             self._warn_once([f"solver={type(solver).__name__}"])
         choice = self._read(self._arguments)
         layer = ConvexLayer(problem, parameters, variables, backend=choice.settings, gp=gp)
-        self._layer = layer._with_backend(*choice) if choice.keep_iterate else layer
-        self._layer._returns_double = True
+        self._layer = _twin(layer, choice)
 
     def forward(
         self, *params: Tensor, solver_args: dict[str, Any] | None = None, warm_start: bool = False
@@ -123,12 +141,26 @@ class CvxpyLayer(torch.nn.Module):
             warm_start: Whether to start from the last solution found with the same arguments.
         """
         self._check_shapes(params)
-        layer = self._layer_for(solver_args) if solver_args else self._layer
         try:
-            return layer(*params, warm_start=bool(warm_start))
+            return self._solve(params, solver_args or {}, bool(warm_start))
         except SolveError as error:
             # Its last line is advice on options that this class does not have.
             raise SolverError(str(error).rpartition("\n")[0], error.solution) from None
+
+    def _solve(
+        self, values: Sequence[Tensor], solver_args: dict[str, Any], warm_start: bool
+    ) -> Any:
+        layer = self._layer_for(solver_args) if solver_args else self._layer
+        try:
+            return layer(*values, warm_start=warm_start)
+        except BrokenAttribute as error:
+            if (key := f"parameter {error.parameter}") not in self._warned:
+                self._warned.add(key)
+                message = f"{error} It is solved as given, and may no longer be a convex problem."
+                warnings.warn(message, stacklevel=2)
+        pairs = zip(values, layer._program.parameters, strict=True)
+        values = [_from_upper_triangle(v) if slot.is_mirrored else v for v, slot in pairs]
+        return self._layer_for(solver_args, checks_attributes=False)(*values, warm_start=warm_start)
 
     def _check_shapes(self, params: Sequence[Tensor]) -> None:
         slots = self._layer._program.parameters
@@ -153,17 +185,22 @@ class CvxpyLayer(torch.nn.Module):
         if any(size != sizes[0] for size in sizes):
             raise ValueError(f"Inconsistent batch sizes: the batched inputs have {sizes} samples.")
 
-    def _layer_for(self, solver_args: dict[str, Any]) -> ConvexLayer:
+    def _layer_for(
+        self, solver_args: dict[str, Any], checks_attributes: bool = True
+    ) -> ConvexLayer:
         choice = self._read({**self._arguments, **_flattened(solver_args)})
+        choice = choice._replace(checks_attributes=checks_attributes)
         layer = self._twins.get(choice)
         if layer is None:
-            layer = self._layer._with_backend(*choice)
+            layer = _twin(self._layer, choice)
             # Replaced whole, so that threads need no lock.
             self._twins = dict([*self._twins.items(), (choice, layer)][-_REMEMBERED:])
         return layer
 
     def _read(self, arguments: dict[str, Any]) -> _Choice:
-        known = (*_TOLERANCES, *_ITERATION_LIMITS, *_TIME_LIMITS, *_METHODS)
+        known: tuple[str, ...] = (*_TOLERANCES, *_ITERATION_LIMITS, *_TIME_LIMITS, *_METHODS)
+        if arguments.get("mode") in MODES:
+            known += ("mode", "derivative_kwargs")
         quiet = () if arguments["verbose"] else ("verbose",)
         self._warn_once([name for name in arguments if name not in (*known, *quiet)])
         return _choose(self._solver, arguments)
@@ -179,7 +216,7 @@ class CvxpyLayer(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._layer._returns_double = True  # older pickles lack it
+        self._layer = _twin(self._layer, _choose(self._solver, self._arguments))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A checkpoint made with CVXPYLayers holds its compiled problem, and nothing learned.

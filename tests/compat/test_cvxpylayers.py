@@ -127,3 +127,50 @@ def test_checkpoint_of_the_original_loads():
     new.load_state_dict(old.state_dict())
     assert torch.equal(new[0].weight, old[0].weight)
     new.load_state_dict(new.state_dict())
+
+
+def polytope(kind, **options):
+    x, cost, A, b = cp.Variable(3), cp.Parameter(3), cp.Parameter((2, 3)), cp.Parameter(2)
+    limit = A @ x <= b
+    problem = cp.Problem(cp.Minimize(cost @ x), [x >= -1, x <= 1, limit])
+    return kind(problem, [cost, A, b], [x, limit.dual_variables[0]], **options)
+
+
+@pytest.mark.parametrize(
+    ("mode", "rho"), [("lpgd", 0.0), ("lpgd", 0.3), ("lpgd_left", 0.0), ("lpgd_right", 0.1)]
+)
+def test_the_lpgd_gradient_matches(mode, rho):
+    arguments = {"eps": 1e-10, "mode": mode, "derivative_kwargs": {"tau": 0.7, "rho": rho}}
+    ours = pickle.loads(pickle.dumps(polytope(CvxpyLayer, solver_args=arguments)))
+    inputs = [torch.randn(shape).double().requires_grad_() for shape in ((4, 3), (2, 3), (4, 2))]
+    weights, results = torch.randn(4, 3), []
+    for layer in (ours, polytope(Original, solver_args=arguments)):
+        x, y = layer(inputs[0], inputs[1], inputs[2].abs())
+        results.append(torch.autograd.grad((x * weights).sum() + y.sum() / 10, inputs))
+    assert results[1][0].abs().max() > 0.1
+    torch.testing.assert_close(*results, atol=1e-5, rtol=1e-5)
+
+
+def test_lpgd_needs_its_step():
+    with pytest.raises(ValueError, match="tau > 0"):
+        polytope(CvxpyLayer, solver_args={"mode": "lpgd"})
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value"),
+    [
+        ("pos", [[1, 0], [0, 2]]),
+        ("nonneg", [[1, -0.5], [0.2, 2]]),
+        ("PSD", [[1, 0.3], [-0.1, 2]]),
+        ("PSD", [[1, 0.3], [0.3, -2]]),
+    ],
+)
+def test_a_broken_attribute_warns_once_and_is_solved_as_cvxpylayers_does(attribute, value):
+    x, A = cp.Variable(2), cp.Parameter((2, 2), name="A", **{attribute: True})
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1)))
+    matrix, layer = torch.tensor(value).double(), CvxpyLayer(problem, [A], [x])
+    with pytest.warns(UserWarning, match="'A' is declared") as caught:
+        found = layer(matrix), layer(matrix)
+    assert len(caught) == 1
+    right = Original(problem, [A], [x], solver_args={"eps": 1e-10})(matrix)
+    torch.testing.assert_close(found, (right, right), atol=1e-5, rtol=1e-5)
