@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from optlayers._engines.backend import Backend, suits_kernels
+from optlayers._engines.backend import Backend, fuses_steps, suits_kernels
 from optlayers._support.torch_internals import in_transform
 from optlayers.settings import FirstOrder
 
@@ -17,24 +17,35 @@ SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 LARGE_BATCH = 2**25
 
 
-def working_device(backend: Backend, device: torch.device, samples: int) -> torch.device:
-    """The device that solves a batch whose inputs are on `device`."""
-    settings, pattern = backend.settings, backend.pattern
-    if device.type == "meta":
-        return device
-    if not isinstance(settings, FirstOrder) or settings.device == "cpu":
-        return CPU
-    if device.type in WITHOUT_FLOAT64:
-        if settings.device == "inputs":
+class Placement:
+    """Chooses the device that solves a batch of one backend."""
+
+    def __init__(self, backend: Backend) -> None:
+        settings, pattern = backend.settings, backend.pattern
+        self._choice = settings.device if isinstance(settings, FirstOrder) else "cpu"
+        self._entries = len(pattern.P_rows) + len(pattern.A_rows) + pattern.n + pattern.m
+        self._has_cpu_kernels = suits_kernels(pattern, settings)
+        self._type_with_kernels = None
+        if isinstance(settings, FirstOrder) and fuses_steps(pattern, settings):
+            from optlayers._engines.fused import gpu  # late, as it loads Numba
+
+            self._has_cpu_kernels = True
+            self._type_with_kernels = gpu.driver.DEVICE_TYPE if gpu.suits(pattern) else None
+
+    def __call__(self, device: torch.device, samples: int) -> torch.device:
+        """The device for so many samples, whose inputs are on `device`."""
+        if device.type == "meta":
+            return device
+        if device.type in WITHOUT_FLOAT64 and self._choice == "inputs":
             raise TypeError(
                 f"A solve needs float64, which {device.type} lacks. "
                 'Use device="auto" or "cpu" in the settings.'
             )
-        return CPU
-    if settings.device == "inputs" or not suits_kernels(pattern, settings):
-        return device
-    entries = len(pattern.P_rows) + len(pattern.A_rows) + pattern.n + pattern.m
-    return device if samples * entries >= LARGE_BATCH else CPU
+        if device.type in WITHOUT_FLOAT64 or self._choice == "cpu":
+            return CPU
+        if self._choice == "inputs" or device.type == self._type_with_kernels:
+            return device
+        return CPU if self._has_cpu_kernels and samples * self._entries < LARGE_BATCH else device
 
 
 def nearest_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:

@@ -45,10 +45,8 @@ class Pipeline:
         self._small_batch = limits.small_batch(program, backend)
         self.routes = Routes(program, backend.settings)
         self._watch = ZeroGradientWatch(program)
+        self.choose_device = devices.Placement(backend)
         self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
-
-    def choose_device(self, device: torch.device, samples: int) -> torch.device:
-        return devices.working_device(self.backend, device, samples)
 
     def call(
         self, batch: Batch, route: Route | None, warm_start: Point | bool

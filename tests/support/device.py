@@ -6,6 +6,7 @@ whole process, so only the files that `run_on_device` starts may call `install`.
 
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import torch
@@ -15,7 +16,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 aten = torch.ops.aten
 NAME = "simulated"
 LOG = []  # each operation that a GPU would launch: its name, "to host" or "to device"
-_registrations = []
+_registrations, _storages = [], weakref.WeakSet()
 
 
 def run_on_device(path, *options):
@@ -35,6 +36,7 @@ class OnDevice(torch.Tensor):
             cls, held.shape, dtype=held.dtype, device=f"{NAME}:0", **layout
         )
         tensor.held = held
+        _storages.add(held.untyped_storage())
         return tensor
 
     def __repr__(self):
@@ -69,9 +71,18 @@ def _run(operation, *args, **kwargs):
         kwargs["device"] = torch.device("cpu")
     held, options = tree_map_only(OnDevice, lambda tensor: tensor.held, (args, kwargs))
     result = operation(*held, **options)
+    if "empty" in operation.__name__ and result.is_floating_point():
+        result.fill_(torch.nan)
     if operation._schema.is_mutable and "out" not in kwargs:
         return args[0]
-    return result if leaves else tree_map_only(torch.Tensor, OnDevice, result)
+    inference = args[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
+    with torch.inference_mode(inference):
+        return result if leaves else tree_map_only(torch.Tensor, OnDevice, result)
+
+
+def allocations():
+    """The address and the size of all that is allocated on the device."""
+    return [(storage.data_ptr(), storage.nbytes()) for storage in _storages]
 
 
 def install():

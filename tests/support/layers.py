@@ -18,6 +18,13 @@ def close(got, want, tolerance=1e-6):
     torch.testing.assert_close(got, want, rtol=tolerance, atol=tolerance)
 
 
+def assert_agree(found, wanted, tolerance=1e-9):
+    """Pairs of tensors are close, relative to the largest finite entry of each."""
+    for ours, theirs in zip(found, wanted, strict=True):
+        size = theirs.nan_to_num(0, 0, 0).abs().max().item() if theirs.numel() else 0
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0, atol=tolerance * size)
+
+
 def relu_layer(**options):
     x, p = cp.Variable(3), cp.Parameter(3, name="p")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [x >= 0])

@@ -103,7 +103,7 @@ class DeferredGradientMatrix(NamedTuple):
 
     def times(self, x: Tensor, plus: Tensor | None = None) -> Tensor:
         product = self.unasked.times(x, plus)
-        self.log.append((x, product, self.transposed))
+        self.log.append((x.expand(len(product), -1), product, self.transposed))
         return product
 
     def dense(self) -> Tensor:

@@ -9,11 +9,14 @@ from optlayers import PDHG, SolveError, Status
 from optlayers._conic import scaled
 from optlayers._conic.constants import INVALID, STATUS
 from optlayers._engines.fused import engine as fused
+from optlayers._engines.fused import matrices
 from optlayers._engines.fused.engine import FusedEngine
+from optlayers._engines.fused.trial import ALL_CONES, LINEAR_CONES, draw, run
 from optlayers._engines.kernels.unrolled import launch
 from optlayers._engines.pytorch import halpern
 from optlayers._engines.pytorch.engine import TorchEngine
 from tests.support.layers import (
+    assert_agree,
     ball_layer,
     budget_layer,
     close,
@@ -22,7 +25,6 @@ from tests.support.layers import (
     quadratic_layer,
     relu_layer,
 )
-from tests.support.steps import ALL, FLAT, assert_agree, draw, with_gradients
 
 
 def unrolled(steps, **more):
@@ -31,16 +33,21 @@ def unrolled(steps, **more):
 
 def compare(pattern, data, steps, *arguments):
     engines = FusedEngine(pattern, unrolled(steps)), TorchEngine(pattern, unrolled(steps))
-    found, wanted = (with_gradients(engine, data, *arguments) for engine in engines)
+    found, wanted = (run(engine, data, *arguments) for engine in engines)
     assert_agree(found, wanted)
     return found
 
 
 @pytest.mark.parametrize(
     ("cones", "batch", "shared", "quadratic", "steps"),
-    [(ALL, 2, True, True, 1), (ALL, 11, False, True, 47), (ALL, 3, True, False, 60),
-     (FLAT, 1, True, False, 200), (FLAT, 19, False, False, 90)],
-)  # fmt: skip
+    [
+        (ALL_CONES, 2, True, True, 1),
+        (ALL_CONES, 11, False, True, 47),
+        (ALL_CONES, 3, True, False, 60),
+        (LINEAR_CONES, 1, True, False, 200),
+        (LINEAR_CONES, 19, False, False, 90),
+    ],
+)
 @pytest.mark.parametrize("warm", [False, True])
 def test_it_is_the_map_of_the_torch_steps(cones, batch, shared, quadratic, steps, warm):
     pattern, data, start = draw(cones, batch, shared, quadratic)
@@ -48,16 +55,16 @@ def test_it_is_the_map_of_the_torch_steps(cones, batch, shared, quadratic, steps
 
 
 def test_an_underestimated_norm_is_corrected_and_differentiated(monkeypatch):
-    for module in (fused, halpern):
+    for module in (matrices, halpern):
         monkeypatch.setattr(module, "estimate_norm", lambda p: 0.5 * scaled.estimate_norm(p))
-    compare(*draw(FLAT, 3, False)[:2], 65)
+    compare(*draw(LINEAR_CONES, 3, False)[:2], 65)
 
 
 def test_one_lane_and_thinned_checkpoints(monkeypatch):
     monkeypatch.setattr(fused, "WIDE_BYTES", 0)
     monkeypatch.setattr(launch, "_DENSE_TRAIL", 1)
     assert launch.plan_trail(1, 150)[0] == 3
-    compare(*draw(FLAT, 3, True)[:2], 150)
+    compare(*draw(LINEAR_CONES, 3, True)[:2], 150)
 
 
 def test_checkpoints_grow_as_the_root_of_the_steps():
@@ -73,23 +80,23 @@ def test_a_point_on_a_kink_gets_the_same_side(make):
 
 
 def test_constant_matrices_are_scaled_once_and_a_change_in_place_is_noticed(monkeypatch):
-    pattern, data, _ = draw(FLAT, 3, True)
+    pattern, data, _ = draw(LINEAR_CONES, 3, True)
     engine, calls = FusedEngine(pattern, unrolled(30)), []
     monkeypatch.setattr(
-        fused, "estimate_norm", lambda p: calls.append(p) or scaled.estimate_norm(p)
+        matrices, "estimate_norm", lambda p: calls.append(p) or scaled.estimate_norm(p)
     )
     with torch.inference_mode():
         engine.solve(data)
     for count in (1, 2):
-        wanted = with_gradients(TorchEngine(pattern, unrolled(30)), data, None, "qb")
-        assert_agree(with_gradients(engine, data, None, "qb"), wanted)
+        wanted = run(TorchEngine(pattern, unrolled(30)), data, None, "qb")
+        assert_agree(run(engine, data, None, "qb"), wanted)
         assert len(calls) == count
         data.A.numpy()[0, 0] *= 3
 
 
 @pytest.mark.parametrize(("part", "value"), [(0, math.nan), (1, math.inf), (2, math.nan)])
 def test_a_sample_with_a_flaw_spares_its_neighbours(part, value):
-    pattern, data, start = draw(FLAT, 3, False)
+    pattern, data, start = draw(LINEAR_CONES, 3, False)
     data[part][1, 0], start.x[2, 0] = value, math.nan
     last, info, *_ = compare(pattern, data, 25, start, "qb")
     assert info[1, STATUS] == INVALID and not last[1].any()
@@ -126,9 +133,9 @@ def test_higher_and_mapped_derivatives_take_the_torch_steps():
 
 
 def test_threads_give_the_same_bits(monkeypatch):
-    pattern, data, _ = draw(FLAT, 40, True)
+    pattern, data, _ = draw(LINEAR_CONES, 40, True)
     results = []
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        results.append(with_gradients(FusedEngine(pattern, unrolled(100)), data))
+        results.append(run(FusedEngine(pattern, unrolled(100)), data))
     assert_agree(*results, tolerance=0)

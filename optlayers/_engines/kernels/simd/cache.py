@@ -102,13 +102,9 @@ class Cache(caching.NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        key = self._key(sig, target_context.codegen())
-        for file in self._files(key):
-            with contextlib.suppress(OSError, ImportError, AttributeError):  # or a class has moved
-                content = file.read_bytes()
-                checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-                if checksum == _checksum(key, code):
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+        if code := self.read(self._key(sig, target_context.codegen())):
+            with contextlib.suppress(ImportError, AttributeError):  # a class has moved
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
         if not Cache.announced:
             Cache.announced = True
             _log.warning(
@@ -121,7 +117,23 @@ class Cache(caching.NullCache):
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # addresses, which hold in this process only
             return
-        key, code, errors = self._key(sig, cres.codegen), serialize.dumps(cres._reduce()), []
+        self.write(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
+
+    def key(self, *variant: object) -> bytes:
+        """The key of one variant of the code, under these sources and tools."""
+        return _checksum(self._origin, repr(variant).encode())
+
+    def read(self, key: bytes) -> bytes | None:
+        for file in self._files(key):
+            with contextlib.suppress(OSError):
+                content = file.read_bytes()
+                checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if checksum == _checksum(key, code):
+                    return code
+        return None
+
+    def write(self, key: bytes, code: bytes) -> None:
+        errors = []
         for file in self._files(key):
             try:
                 _write_atomically(file, _checksum(key, code) + code)
@@ -137,7 +149,7 @@ class Cache(caching.NullCache):
     def _key(self, sig: Any, codegen: Any) -> bytes:
         """All that the machine code depends on: sources, tools, argument types and processor."""
         arguments = [list(_describe(kind)) for kind in sigutils.normalize_signature(sig)[0]]
-        return _checksum(self._origin, repr((arguments, codegen.magic_tuple())).encode())
+        return self.key(arguments, codegen.magic_tuple())
 
     def _files(self, key: bytes) -> list[Path]:
         return [folder / f"{self._name}-{key.hex()[:24]}.kernel" for folder in cache_folders()]

@@ -81,21 +81,36 @@ def entry(function: Function) -> Function:
     return dispatcher
 
 
+def lower(function: Callable[..., Any], arguments: tuple, attribute: str) -> Any:
+    """Numba's result for a function that is taken as far as LLVM's IR, and no further."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.error_model = "numpy"
+    target = cpu_target.target_context
+    part = _Part(target.codegen(), function.__qualname__)
+    result = compiler.compile_extra(
+        cpu_target.typing_context, target, function, arguments, None, flags, {}, part, _Lean
+    )
+    part.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
+    return result
+
+
+def reached_from(library: Any) -> Iterator[Any]:
+    """The libraries of all that a function calls, directly or not."""
+    pending, seen = list(library._linking_libraries), set()
+    while pending:
+        if (other := pending.pop()) not in seen:
+            seen.add(other)
+            yield other
+            pending += other._linking_libraries if isinstance(other, _Part) else []
+
+
 def _callable_from_kernels(
     function: Function, attribute: str, needed: Callable[[Any], bool] = lambda _: True
 ) -> Function:
     @functools.cache
     def lowered(*arguments: types.Type) -> Any:
-        flags = compiler.Flags()
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model = "numpy"
-        target = cpu_target.target_context
-        part = _Part(target.codegen(), function.__qualname__)
-        result = compiler.compile_extra(
-            cpu_target.typing_context, target, function, arguments, None, flags, {}, part, _Lean
-        )
-        part.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
-        return result
+        return lower(function, arguments, attribute)
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: list) -> Any:
@@ -126,13 +141,10 @@ class _Whole(_Part):
     """An entry point with all the parts that it reaches."""
 
     def finalize(self) -> None:
-        module, pending, linked = self._final_module, list(self._linking_libraries), set()
+        module = self._final_module
         exported = {function.name for function in self.get_defined_functions()}
-        while pending:
-            if (library := pending.pop()) not in linked:
-                linked.add(library)
-                module.link_in(library._final_module, preserve=True)
-                pending += library._linking_libraries if isinstance(library, _Part) else []
+        for library in reached_from(self):
+            module.link_in(library._final_module, preserve=True)
         for function in self.get_defined_functions():
             if function.name not in exported:
                 function.linkage = "internal"
