@@ -49,6 +49,10 @@ def run(
 def difference(engine: Engine, data: ConeData, device: torch.device) -> float:
     """The largest relative error of an engine on a device, against the torch steps on the CPU."""
     found = run(engine, ConeData(*(part.to(device) for part in data)))
-    wanted = run(TorchEngine(engine.pattern, SETTINGS), data)
+    return largest_error(found, run(TorchEngine(engine.pattern, SETTINGS), data))
+
+
+def largest_error(found: list[Tensor], wanted: list[Tensor]) -> float:
+    """Relative to each tensor's largest entry. A NaN stays one, and so passes no test."""
     errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(found, wanted, strict=True)]
     return torch.stack(errors).max().item()
