@@ -26,18 +26,6 @@ from optlayers.settings import PDHG, Settings
 
 LIBRARIES = "torch", "numba", "llvmlite", "cuda-bindings", "numpy", "scipy"
 SOLVERS = "cvxpy", "cvxpylayers", "diffcp", "clarabel"
-    "optlayers",
-    "torch",
-    "numba",
-    "llvmlite",
-    "numpy",
-    "scipy",
-    "cvxpy",
-    "cvxpylayers",
-    "diffcp",
-    "clarabel",
-    "cuda-bindings",
-]
 BACKENDS: dict[str, str | Settings] = {
     "auto": "auto",
     "unrolled": "unrolled",
