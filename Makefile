@@ -9,7 +9,7 @@ INSTALLED := $(VENV)/installed-torch-$(TORCH)
 .PHONY: demo test bench docs
 
 demo: $(INSTALLED)
-	$(BIN)/optlayers train signal-recovery --model.start identity --out $(OUT)
+	$(BIN)/optlayers train ecg --out $(OUT)
 
 test: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from optlayers import SolveError, __version__
 
 from .errors import InputError
 
-RECIPES = ("signal-recovery", "diet", "sum-rate")
+RECIPES = ("signal-recovery", "diet", "sum-rate", "ecg", "rayleigh", "minimum-rates")
 STUDIES = ("stigler", "nnls", "landing", "verification", "power-flow", "laplacian")
 EXTRA = {
     "charset_normalizer",
@@ -21,6 +21,9 @@ EXTRA = {
     "jsonargparse",
     "lightning",
     "matplotlib",
+    "pandas",
+    "PIL",
+    "python_calamine",
     "sklearn",
     "yaml",
 }
@@ -39,12 +42,12 @@ def train(arguments: Sequence[str]) -> int:
         description=train.__doc__,
         epilog="`optlayers train NAME --help` lists the options.",
     )
-    names = [*RECIPES, *(f"{name}-paper" for name in RECIPES)]
+    configs = Path(import_module("optlayers.configs").__path__[0])
+    names = [*RECIPES, *sorted(path.stem for path in configs.glob("*-paper.yaml"))]
     parser.add_argument("name", choices=names, metavar="NAME", help=", ".join(names))
     name = parser.parse_args(arguments[:1]).name
     base = name.removesuffix("-paper")
     recipe = _module(base)
-    configs = Path(import_module("optlayers.configs").__path__[0])
     defaults = [configs / f"{stem}.yaml" for stem in dict.fromkeys([base, name])]
     _module("training").train(recipe.Model, recipe.Data, arguments[1:], defaults)
     return 0
@@ -54,8 +57,11 @@ def predict(arguments: Sequence[str]) -> int:
     """Apply a trained recipe to a file, and write its decisions."""
     parser = Parser(prog="optlayers predict", description=predict.__doc__)
     parser.add_argument("run", type=Path, metavar="DIR", help="the folder of a training run")
-    for option, purpose in (("--input", "the samples"), ("--out", "a new file for the decisions")):
-        about = f"{purpose}: CSV, .npy or .npz"
+    files = {
+        "--input": "the samples: CSV, xlsx, .npy, .npz, .mat or a folder of images",
+        "--out": "a new file for the decisions: CSV, .npy or .npz",
+    }
+    for option, about in files.items():
         parser.add_argument(option, type=Path, required=True, metavar="FILE", help=about)
     options = parser.parse_args(arguments)
     if options.out.exists():
@@ -63,7 +69,8 @@ def predict(arguments: Sequence[str]) -> int:
     checkpoint = _module("_runs.folder").read_checkpoint(options.run)
     if (name := checkpoint["optlayers"]["recipe"]) not in RECIPES:
         raise InputError(f"{options.run} was trained by {name!r}, which is not a built-in recipe")
-    count = _module(name).Model.restore(checkpoint).predict_file(options.input, options.out)
+    with _module("_runs.progress").working(f"Deciding for {options.input}"):
+        count = _module(name).Model.restore(checkpoint).predict_file(options.input, options.out)
     print(f"Wrote the decisions for {count} samples to {options.out}")
     return 0
 
@@ -109,7 +116,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
     parser.add_argument("--version", action="version", version=f"optlayers {__version__}")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A food's name may not fit the locale.
+        # A food's name may not fit the locale, and a log file should get each line as it comes.
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

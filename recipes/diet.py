@@ -1,81 +1,43 @@
 """Predict food prices from features, so that the cheapest diet at those prices is really cheap."""
 
-import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import torch
 from matplotlib.figure import SubFigure
-from scipy.optimize import linprog
 from torch import Tensor, nn
 from torch.linalg import vecdot
 
 from optlayers import ConvexLayer
 from optlayers.decisions import BlackBox, Perturbed, PerturbedFenchelYoung, SPOPlus
 
-from ._io.samples import width
+from ._diet.data import Data, fill_gaps
+from ._io.dates import in_time_order
+from ._io.fields import width
+from ._io.samples import Rules, Samples, read_samples
 from ._runs.plots import literal
 from ._runs.results import beside_distribution, color
-from .errors import InputError, check_positive
-from .examples import Arrays, Batch, Examples
-from .foods import DAYS_A_YEAR, read_foods
+from .errors import check_positive, warn
+from .examples import Batch
+from .foods import DAYS_A_YEAR
 from .recipe import Policy, Recipe
 
 Method = Literal["spo_plus", "smoothed", "black_box", "perturbed", "fenchel_young"]
 
-FEATURES = 5
 RIDGES = (1e-6, 0.3, 1.0, 2.0, 4.0)
-FLOORS = (0.01, 0.05, 0.08, 0.12, 0.17, 0.25, 0.4)  # as shares of a food's mean price
+FLOORS = (0.01, 0.05, 0.08, 0.12, 0.17, 0.25, 0.4)  # as shares of a food's usual price
 
 
-class Data(Examples):
-    positive = ("prices",)
+class Fit(NamedTuple):
+    """A linear model of each price over its usual one, or of the logarithm of that."""
 
-    def __init__(
-        self,
-        foods: Path | None = None,
-        requirements: Path | None = None,
-        cap: float = 30.0,
-        samples: int = 6000,
-        swing: float = 0.8,
-        noise: float = 0.1,
-        **common: Any,
-    ) -> None:
-        """The foods, and each day's features and prices.
-
-        Args:
-            foods: A table of foods in place of Stigler's.
-            requirements: A table of requirements in place of Stigler's.
-            cap: The most of any one food, in multiples of the whole diet when all prices are 1.
-            samples: How many days to simulate.
-            swing: The standard deviation of the part of a log price that the features explain.
-            noise: The standard deviation of the rest.
-        """
-        super().__init__(**common)
-        check_positive("data", samples=samples, cap=cap)
-        check_positive("data", or_zero=True, swing=swing, noise=noise)
-        if cap < 1:
-            raise InputError(f"--data.cap must be at least 1 to leave room for a diet, not {cap}")
-        self.samples, self.swing, self.noise = samples, swing, noise
-        self.foods = table = read_foods(foods, requirements)
-        whole = linprog(np.ones(len(table.names)), -table.contents, -table.minimum).fun
-        self.instance = {
-            "contents": table.contents.tolist(),
-            "minimum": table.minimum.tolist(),
-            "whole": float(whole),
-            "cap": cap,
-        }
-        self.load({"features": [], "prices": table.names})
-
-    def simulate(self) -> Arrays:
-        features = self.random.normal(size=(self.samples, FEATURES))
-        effects = self.random.normal(size=(FEATURES, len(self.foods.names))) / FEATURES**0.5
-        prices = np.exp(self.random.normal(self.swing * features @ effects, self.noise))
-        return {"features": features, "prices": prices}
+    weight: Tensor
+    floor: Tensor | float  # keeps the price positive
+    logarithm: bool
 
 
 class Model(Recipe[Data]):
@@ -83,6 +45,8 @@ class Model(Recipe[Data]):
     title = "Diet: prices learned for the decisions that they lead to"
     score_name = "regret"
     inputs = ("features",)
+    guarantee = "diets that meet every requirement"
+    negligible = 1e-9
     center: Tensor
     spread: Tensor
     mean_prices: Tensor
@@ -114,6 +78,8 @@ class Model(Recipe[Data]):
             self.smoothed = self.diet_layer(common["instance"], smoothing)
 
         features, foods = width(self.layout["features"]), width(self.layout["prices"])
+        self.looks_ahead = "last_prices" in self.layout
+        features += foods * self.looks_ahead
         self.weight = nn.Parameter(torch.zeros(features + 1, foods))
         self.register_buffer("center", torch.zeros(features))
         self.register_buffer("spread", torch.ones(features))
@@ -126,7 +92,11 @@ class Model(Recipe[Data]):
         x, prices = cp.Variable(A.shape[1]), cp.Parameter(A.shape[1])
         cost = prices @ x + smoothing * cp.sum_squares(x) / 2 if smoothing else prices @ x
         # Without the cap, one negative price would make the program unbounded.
-        problem = cp.Problem(cp.Minimize(cost), [A @ x >= b, x >= 0, x <= self.cap])
+        constraints = [A @ x >= b, x >= 0, x <= self.cap]
+        maximum = np.array(instance.get("maximum", [])) / self.whole
+        if len(limited := np.flatnonzero(np.isfinite(maximum))):
+            constraints.append(A[limited] @ x <= maximum[limited])
+        problem = cp.Problem(cp.Minimize(cost), constraints)
         return ConvexLayer(problem, parameters=[prices], variables=[x], backend=self.backend)
 
     def prepare(self, data: Data) -> None:
@@ -134,35 +104,51 @@ class Model(Recipe[Data]):
             samples["best"] = self.decide(lambda batch: self.buy(batch["prices"]), samples)
         train = data.sets["train"]
         if train["best"].max() > 0.999 * self.cap * self.whole:
-            warnings.warn("--data.cap limits some of the best diets: raise it", stacklevel=2)
-        self.center, self.mean_prices = train["features"].mean(0), train["prices"].mean(0)
-        varies = (train["features"] != train["features"][0]).any(0)
-        self.spread = torch.where(varies, train["features"].std(0, correction=0), 1.0)
-        self.least_squares = self.fit_prices(data)
-        self.weight.data = self.least_squares[0].clone()
-        self.floor.fill_(self.least_squares[1])
+            warn("--data.cap limits some of the best diets: raise it")
+        features = self.features(train)
+        self.center, self.mean_prices = features.mean(0), train["prices"].mean(0)
+        varies = (features != features[0]).any(0)
+        self.spread = torch.where(varies, features.std(0, correction=0), 1.0)
+        self.least_squares = self.fit_prices(data, self.log_prices)
+        self.weight.data = self.least_squares.weight.clone()
+        self.floor.fill_(self.least_squares.floor)
 
     def buy(self, prices: Tensor) -> Tensor:
         return self.whole * self.layer(prices)[0]
 
+    def features(self, batch: Batch) -> Tensor:
+        """With a horizon, these include how dear each food is beside the others."""
+        if not self.looks_ahead:
+            return batch["features"]
+        logs = batch["last_prices"].log()
+        return torch.cat([batch["features"], logs - logs.mean(1, keepdim=True)], 1)
+
     def regressors(self, batch: Batch) -> Tensor:
-        return nn.functional.pad((batch["features"] - self.center) / self.spread, (0, 1), value=1)
+        standard = (self.features(batch) - self.center) / self.spread
+        return nn.functional.pad(standard, (0, 1), value=1)
 
-    def prices(self, weight: Tensor, floor: Tensor | float, batch: Batch) -> Tensor:
-        """A linear model of each price over its mean, with a floor that keeps it positive."""
-        linear = self.regressors(batch) @ weight
-        return self.mean_prices * (linear.exp() if self.log_prices else linear).clamp(min=floor)
+    def usual_prices(self, batch: Batch) -> Tensor:
+        return batch["last_prices"] if self.looks_ahead else self.mean_prices
 
-    def buy_with(self, fit: tuple[Tensor, Tensor | float], batch: Batch) -> Tensor:
-        return self.buy(self.prices(*fit, batch))
+    def prices(self, fit: Fit, batch: Batch) -> Tensor:
+        linear = self.regressors(batch) @ fit.weight
+        ratios = linear.exp() if fit.logarithm else linear
+        return self.usual_prices(batch) * ratios.clamp(min=fit.floor)
+
+    def buy_with(self, fit: Fit, batch: Batch) -> Tensor:
+        return self.buy(self.prices(fit, batch))
+
+    @property
+    def learned(self) -> Fit:
+        return Fit(self.weight, self.floor, self.log_prices)
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.buy_with((self.weight, self.floor), batch)
+        return self.buy_with(self.learned, batch)
 
     def loss(self, batch: Batch) -> Tensor:
         # Prices in units of their overall mean, so that `smoothing` means the same for any data.
         unit = self.mean_prices.mean()
-        predicted, true = self.prices(self.weight, self.floor, batch) / unit, batch["prices"] / unit
+        predicted, true = self.prices(self.learned, batch) / unit, batch["prices"] / unit
         best = batch["best"] / self.whole
         least = vecdot(true, best)
         # Noise that took a price below zero would buy that food up to its cap.
@@ -183,21 +169,43 @@ class Model(Recipe[Data]):
     def score(self, decisions: Tensor, batch: Batch) -> Tensor:
         return vecdot(batch["prices"], decisions) / vecdot(batch["prices"], batch["best"]) - 1
 
-    def fit_prices(self, data: Data) -> tuple[Tensor, float]:
+    def fit_prices(self, data: Data, logarithm: bool) -> Fit:
         """Least squares, with the ridge term and the floor on prices that decide best."""
         train = data.sets["train"]
-        X, Y = self.regressors(train), train["prices"] / self.mean_prices
-        Y = Y.log() if self.log_prices else Y
+        X, Y = self.regressors(train), train["prices"] / self.usual_prices(train)
+        Y = Y.log() if logarithm else Y
         penalty = len(X) * torch.eye(X.shape[1], dtype=X.dtype)
         penalty[-1, -1] = 0
         weights = [torch.linalg.solve(X.T @ X + ridge * penalty, X.T @ Y) for ridge in RIDGES]
-        return self.tune(product(weights, FLOORS), self.buy_with, data.sets["validation"])
+        fits = (Fit(weight, floor, logarithm) for weight, floor in product(weights, FLOORS))
+        return self.tune(fits, self.buy_with, data.sets["validation"])
 
     def baselines(self, data: Data) -> dict[str, Policy]:
-        return {
-            "two_stage": partial(self.buy_with, self.least_squares),
+        # A run that is taken further has the earlier run's scaling, which the first fit had not.
+        same = self.fit_prices(data, self.log_prices) if self.earlier_steps else self.least_squares
+        logarithmic = same if self.log_prices else self.fit_prices(data, logarithm=True)
+        rivals: dict[str, Policy] = {
+            "log_prices": partial(self.buy_with, logarithmic),
+            "two_stage": partial(self.buy_with, same),
             "mean_prices": lambda batch: self.buy(self.mean_prices.expand_as(batch["prices"])),
         }
+        if self.looks_ahead:
+            rivals["last_prices"] = lambda batch: self.buy(batch["last_prices"])
+        return rivals
+
+    def read(self, path: Path) -> Samples:
+        if not self.looks_ahead:
+            return super().read(path)
+        # The prices known are a history's `prices`, or the `last_prices` of a run's test set.
+        layout = {name: columns for name, columns in self.layout.items() if columns}
+        either = ["prices", "last_prices"]
+        rules = Rules(either, optional=either[1:], gaps=either[:1], array_order=self.array_order)
+        samples = read_samples(path, layout, rules)
+        if "last_prices" not in samples.fields:
+            samples = fill_gaps(in_time_order(samples), "prices")
+            samples.fields["last_prices"] = samples.fields["prices"]
+        samples.fields.setdefault("features", np.empty((len(samples.numbers), 0)))
+        return samples
 
     def decision_names(self, size: int) -> list[str]:
         return self.layout["prices"]

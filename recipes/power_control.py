@@ -14,7 +14,10 @@ from torch import Tensor, nn
 
 from optlayers import ConvexLayer
 
-# Stands in for an entry of B̃ that is not positive, whose logarithm the layer cannot take.
+from ._wireless.channels import FAINT
+from ._wireless.classical import best_of, wmmse
+
+# Stands in for an entry of B̃ that is zero, whose logarithm the layer cannot take.
 SMALLEST_COUPLING = 1e-6
 
 
@@ -43,19 +46,45 @@ class PowerControl(nn.Module):
         self.layer = ConvexLayer(problem, parameters=[w, *logs], variables=[r], backend=backend)
 
     def forward(self, gains: Tensor, weights: Tensor) -> Tensor:
-        coupling = self.coupling(gains)
-        if (coupling < 0).any():
+        if not self.is_exact(gains).all():
             warnings.warn(
                 "the convex form is not exact for some predicted channels, whose interference is "
                 "too strong: their powers keep the budget, but may not be the best",
                 stacklevel=2,
             )
+        return self.best_powers(gains, weights)
+
+    def best_powers(self, gains: Tensor, weights: Tensor) -> Tensor:
+        """By the convex form or, where that cannot give them, by a search with zero gradient."""
+        convex = self.is_exact(gains) & (self.best_snr(gains) > FAINT)
+        if convex.all():
+            return self.solve(gains, weights)
+        powers, rest = 0 * gains[:, 0] * weights, ~convex
+        with torch.no_grad():
+            found = self.local_search(gains[rest], weights[rest], every_start=True)
+        powers[rest] = found
+        if convex.any():
+            powers[convex] = self.solve(gains[convex], weights[convex])
+        return powers
+
+    def solve(self, gains: Tensor, weights: Tensor) -> Tensor:
+        coupling = self.coupling(gains)
         (rates,) = self.layer(weights, *coupling.clamp(min=SMALLEST_COUPLING).log().unbind(1))
         # The powers that give these rates solve p = diag(eʳ - 1)(Fp + v).
         F, v = self.normalize(gains)
         ratio = rates.expm1()
         powers = torch.linalg.solve(_identity(F) - ratio[..., None] * F, ratio * v)
         return self.fill_budget(powers.clamp(min=0))
+
+    def local_search(self, gains: Tensor, weights: Tensor, every_start: bool = False) -> Tensor:
+        """WMMSE from equal powers and, with `every_start`, from each link nearly or quite alone."""
+        starts, alone = torch.ones_like(weights)[None], _identity(gains)[:, None]
+        if every_start:
+            starts = torch.cat([starts, alone + 0.01 * starts, alone * starts])
+        gains = gains / self.noise[:, None]
+        return best_of(
+            gains, wmmse(gains, self.fill_budget(starts), weights, self.budgets), weights
+        )
 
     def fill_budget(self, powers: Tensor) -> Tensor:
         """Scale the powers until the tightest budget is just spent."""
@@ -64,6 +93,10 @@ class PowerControl(nn.Module):
     def rates(self, gains: Tensor, powers: Tensor) -> Tensor:
         F, v = self.normalize(gains)
         return torch.log1p(powers / ((F @ powers[..., None])[..., 0] + v))
+
+    def best_snr(self, gains: Tensor) -> Tensor:
+        """The highest signal-to-noise ratio that a link could have with all the power."""
+        return (gains.diagonal(dim1=-2, dim2=-1) / self.noise / self.budgets.amax(0)).amax(-1)
 
     def is_exact(self, gains: Tensor) -> Tensor:
         """Whether the convex form is exact, for each sample."""

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from optlayers import SolveError
 
-from ._io.samples import read_samples, write_decisions
-from .errors import check_positive
+from ._io.samples import Rules, Samples, read_samples
+from ._io.writing import write_decisions
+from .errors import InputError, check_positive
 from .examples import EVALUATION_BATCH, Batch, Examples, count, take
 
 Data = TypeVar("Data", bound=Examples)
@@ -31,6 +32,9 @@ class Recipe(LightningModule, Generic[Data]):
     decision: ClassVar[str] = "decision"  # what one entry of a decision is called
     inputs: ClassVar[tuple[str, ...]]  # the fields that are known when the decision is made
     positive: ClassVar[tuple[str, ...]] = ()  # those of them that must be above zero
+    higher_is_better: ClassVar[bool] = False  # of the score as it is `reported`
+    guarantee: ClassVar[str] = ""  # what the layer gives every decision, for the report
+    negligible: ClassVar[float] = 1e-12  # An entry below this share of the largest is written as 0.
 
     def __init__(
         self,
@@ -51,8 +55,10 @@ class Recipe(LightningModule, Generic[Data]):
         check_positive("model", learning_rate=learning_rate)
         self.save_hyperparameters(logger=False)
         self.layout, self.backend = instance["layout"], backend
+        self.array_order = instance.get("array_order", {})
         self.learning_rate, self.decay = learning_rate, decay
         self.seed = 0
+        self.earlier_steps = 0  # of the runs that this one takes further
         self.history: list[tuple[int, float]] = []  # the step, and its validation score
         self.best_weights: dict[str, Tensor] = {}
 
@@ -73,6 +79,14 @@ class Recipe(LightningModule, Generic[Data]):
         """One differentiable number a sample."""
         return self.score(self(batch), batch)
 
+    def reported(self, score: Tensor) -> Tensor:
+        """A mean score in the unit that the field reports, such as decibels."""
+        return score
+
+    def faults(self, decisions: Tensor, batch: Batch) -> dict[str, Tensor]:
+        """For each constraint that a method may break, the samples on which it does."""
+        return {}
+
     def baselines(self, data: Data) -> dict[str, Policy]:
         """The rivals, fitted on the training set and tuned on the validation set."""
         return {}
@@ -80,6 +94,15 @@ class Recipe(LightningModule, Generic[Data]):
     def decision_names(self, size: int) -> list[str]:
         """The header of a table of decisions."""
         return [f"{self.decision}_{j}" for j in range(size)]
+
+    def rules(self) -> Rules:
+        """What is asked of the inputs in a file."""
+        unused = [name for name in self.layout if name not in self.inputs]
+        return Rules(self.positive, unused=unused, array_order=self.array_order)
+
+    def read(self, path: Path) -> Samples:
+        """The inputs in a user's file."""
+        return read_samples(path, {name: self.layout[name] for name in self.inputs}, self.rules())
 
     def check(self, samples: Batch) -> None:
         """Warn of new samples whose decisions cannot be trusted."""
@@ -103,6 +126,9 @@ class Recipe(LightningModule, Generic[Data]):
     def evaluate(self, policy: Policy, samples: Batch) -> float:
         return float(self.score(self.decide(policy, samples), samples).mean())
 
+    def shown(self, score: float) -> float:
+        return float(self.reported(torch.tensor(score, dtype=torch.float64)))
+
     def tune(self, candidates: Iterable[Any], policy: Callable, validation: Batch) -> Any:
         """The candidate for which `policy(candidate, batch)` has the best validation score."""
 
@@ -123,22 +149,44 @@ class Recipe(LightningModule, Generic[Data]):
 
     def predict_file(self, source: Path, target: Path) -> int:
         """Write the decisions for the samples in a file, and return how many there are."""
-        layout = {name: self.layout[name] for name in self.inputs}
-        arrays, _ = read_samples(source, layout, self.positive)
-        samples = {name: torch.tensor(values) for name, values in arrays.items()}
-        self.check(samples)
-        decisions = self.decide(self, samples)
-        write_decisions(target, decisions.numpy(), self.decision_names(decisions.shape[1]))
+        samples = self.read(source)
+        batch = {name: torch.tensor(values) for name, values in samples.fields.items()}
+        self.check(batch)
+        decisions = self.decide(self, batch)
+        rounding = decisions.abs() <= self.negligible * decisions.abs().amax(1, keepdim=True)
+        header = self.decision_names(decisions.shape[1])
+        write_decisions(target, decisions.masked_fill(rounding, 0).numpy(), header, samples.labels)
         return len(decisions)
 
     # Training.
 
-    def begin(self, data: Data) -> None:
-        """Prepare for training. The first weights compete with all later ones."""
+    @property
+    def steps_taken(self) -> int:
+        """How long a rival may train."""
+        return self.earlier_steps + self.history[-1][0]
+
+    def begin(self, data: Data, earlier: dict[str, Any] | None = None) -> None:
+        """Prepare for training, which may go on from the best weights of an `earlier` checkpoint.
+
+        The first weights compete with all later ones.
+        """
         self.double().eval()
         self.seed = data.seed
         self.prepare(data)
+        if earlier is not None:
+            self._take_over(earlier)
+            data.earlier_steps = self.earlier_steps
         self.record(0, self.evaluate(self, data.sets["validation"]))
+
+    def _take_over(self, checkpoint: dict[str, Any]) -> None:
+        before = checkpoint["hyper_parameters"]["instance"]["layout"]
+        for name in (name for name in self.layout if before.get(name) != self.layout[name]):
+            raise InputError(f"--from: its {name} were {before.get(name)}, not {self.layout[name]}")
+        try:
+            self.load_state_dict(checkpoint["best_weights"])
+        except RuntimeError as error:
+            raise InputError(f"--from: its weights do not fit this model. {error}") from None
+        self.earlier_steps = checkpoint.get("earlier_steps", 0) + checkpoint["global_step"]
 
     def record(self, step: int, score: float) -> None:
         if not self.history or score < min(earlier for _, earlier in self.history):
@@ -147,7 +195,8 @@ class Recipe(LightningModule, Generic[Data]):
 
     def training_step(self, batch: Batch) -> Tensor:
         # Seeded by the step, a loss that draws noise draws the same after a resume.
-        entropy = np.random.SeedSequence([self.seed, self.global_step, self.global_rank])
+        step = self.earlier_steps + self.global_step
+        entropy = np.random.SeedSequence([self.seed, step, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
         loss = self.loss(batch).mean()
         self.log(
@@ -165,7 +214,7 @@ class Recipe(LightningModule, Generic[Data]):
     def on_validation_epoch_end(self) -> None:
         # Lightning's own mean over processes rounds the count when their shares are unequal.
         total, samples = self.trainer.strategy.reduce(self.totals, reduce_op="sum").tolist()
-        self.log("validation", total / samples, prog_bar=True)
+        self.log("validation", self.shown(total / samples), prog_bar=True)
         if not self.trainer.sanity_checking:
             self.record(self.global_step, total / samples)
 
@@ -179,6 +228,7 @@ class Recipe(LightningModule, Generic[Data]):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(history=self.history, best_weights=self.best_weights)
+        checkpoint.update(earlier_steps=self.earlier_steps)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.double()  # Before the weights arrive, which would otherwise be rounded to float32.

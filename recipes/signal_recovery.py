@@ -1,8 +1,8 @@
 """Learn the matrix P with which x = argmin ‖Px - b‖²/2 over x ≥ 0 best recovers a signal from b."""
 
 import math
-import warnings
 from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,14 +15,16 @@ from torch import Tensor, nn
 
 from optlayers import ConvexLayer
 
-from ._io.samples import Layout, read_arrays, read_samples
+from ._io.samples import Rules, Samples, read_matrix
 from ._runs.plots import GREY
 from ._runs.results import color
-from .errors import InputError, check_positive
+from ._sensing.regression import clipped_linear, kernel_ridge
+from .errors import InputError, check_positive, warn
 from .examples import Arrays, Batch, Examples, count
 from .recipe import Policy, Recipe
 
 RIDGES = np.logspace(-4, 1, 21)  # relative to the mean square of a signal's entries
+MOST_PIXELS = 64 * 64  # The matrix has the square of this many entries.
 PAPER_SIGNAL, PAPER_MEASUREMENTS = (0.5, 0.3, 1.2, 0.8), 6
 
 
@@ -39,9 +41,9 @@ class Data(Examples):
 
         Args:
             source: Without a file: scikit-learn's digits, or the paper's one signal.
-            blur: The width in pixels of the Gaussian blur of the digits.
+            blur: The width in pixels of the Gaussian blur of the digits, or of your own images.
             noise: The standard deviation of the noise on a simulated measurement.
-            matrix: The true matrix of your own data, if known: .npy, or `matrix` in .npz.
+            matrix: The true matrix of your own data, if known, with a row for each measurement.
         """
         super().__init__(**common)
         check_positive("data", blur=blur)
@@ -49,36 +51,57 @@ class Data(Examples):
         self.source, self.blur, self.noise = source, blur, noise
         self.matrix: np.ndarray | None = None
         self.load({"measurements": 0, "signals": 0})
+        m, n = shape = tuple(self.instance["layout"].values())
         if matrix is not None:
-            self.matrix = read_arrays(matrix, ["matrix"]).get("matrix", np.empty(0))
-            shape = tuple(self.instance["layout"].values())
-            if self.matrix.shape != shape or not np.isfinite(self.matrix).all():
-                raise InputError(f"{matrix} must hold a finite 'matrix' of shape {shape}")
-
-    def read(self, path: Path, layout: Layout) -> tuple[Arrays, Layout]:
-        arrays, layout = read_samples(path, layout)
-        for i in np.flatnonzero(~arrays["signals"].any(axis=1)):
-            raise InputError(f"{path}: signal number {i + 1} is zero, so it has no relative error")
-        if (lowest := arrays["signals"].min()) < 0:
-            warnings.warn(
-                f"{path}: the signals go down to {lowest:g}, but a recovered one is never negative",
-                stacklevel=2,
+            self.matrix = read_matrix(matrix, "matrix")
+            if self.matrix.shape != shape:
+                raise InputError(f"{matrix} must have the shape {shape}, not {self.matrix.shape}")
+        if m < n:
+            warn(
+                f"{m} measurements are too few for least squares to fix {n} entries, so expect it "
+                "to do badly: `optlayers train ecg` recovers smooth signals from few measurements"
             )
-        return arrays, layout
+
+    def rules(self) -> Rules:
+        return Rules(optional=["measurements"], unused=["matrix"])
+
+    def clean(self, samples: Samples) -> Samples:
+        signals, shape = samples.fields["signals"], samples.shapes.get("signals", ())
+        if (zero := np.count_nonzero(signals, axis=1) == 0).any():
+            where = f"{samples.path}, {samples.which(zero)}"
+            raise InputError(f"{where}: the signal is zero, so it has no relative error")
+        if (lowest := signals.min()) < 0:
+            warn(f"{samples.path}: the signals go down to {lowest:g}, but recovered ones never do")
+        if "measurements" not in samples.fields:
+            if len(shape) != 2 or signals.shape[1] > MOST_PIXELS:
+                raise InputError(
+                    f"{samples.path} has signals but no measurements, which are simulated only for "
+                    f"grey images of at most {MOST_PIXELS} pixels"
+                )
+            warn(f"{samples.path} has no measurements, so --data.blur and --data.noise make them")
+            samples.fields = self.measure(signals, self.blurring(*shape))
+        return super().clean(samples)
+
+    def blurring(self, height: int, width: int) -> np.ndarray:
+        def along(length: int) -> np.ndarray:
+            pixels = np.arange(length)
+            line = np.exp(-((pixels[:, None] - pixels) ** 2) / (2 * self.blur**2))
+            return line / line.sum(axis=1, keepdims=True)
+
+        return np.kron(along(height), along(width))
+
+    def measure(self, signals: np.ndarray, matrix: np.ndarray) -> Arrays:
+        self.matrix = matrix
+        measurements = self.random.normal(signals @ matrix.T, self.noise)
+        return {"measurements": measurements, "signals": signals}
 
     def simulate(self) -> Arrays:
         if self.source == "paper":
             # The paper trains and tests on one signal, so each of the three sets gets a copy.
             signals = np.tile(PAPER_SIGNAL, (3, 1))
-            self.matrix = self.random.uniform(size=(PAPER_MEASUREMENTS, len(PAPER_SIGNAL)))
-        else:
-            signals = load_digits().data / 16
-            pixels = np.arange(8)
-            line = np.exp(-((pixels[:, None] - pixels) ** 2) / (2 * self.blur**2))
-            line /= line.sum(axis=1, keepdims=True)
-            self.matrix = np.kron(line, line)
-        clean = signals @ self.matrix.T
-        return {"measurements": self.random.normal(clean, self.noise), "signals": signals}
+            shape = PAPER_MEASUREMENTS, len(PAPER_SIGNAL)
+            return self.measure(signals, self.random.uniform(size=shape))
+        return self.measure(load_digits().data / 16, self.blurring(8, 8))
 
 
 class Model(Recipe[Data]):
@@ -142,7 +165,11 @@ class Model(Recipe[Data]):
         matrices = {"two_stage": self.ridge_fit}
         if data.matrix is not None:
             matrices["true_matrix"] = torch.tensor(data.matrix)
-        return {name: partial(self.recover, matrix) for name, matrix in matrices.items()}
+        regressions = {
+            fits.__name__: self.tune(fits(data.sets["train"]), call, data.sets["validation"])
+            for fits in (kernel_ridge, clipped_linear)
+        }
+        return regressions | {name: partial(self.recover, P) for name, P in matrices.items()}
 
     def draw(self, canvas: SubFigure, test: Batch, decisions: dict[str, Tensor]) -> None:
         side = math.isqrt(self.layout["signals"])
@@ -162,7 +189,7 @@ class Model(Recipe[Data]):
             axes.legend()
             return
         rows = {"true": test["signals"], "measured": test["measurements"]}
-        rows |= {name.replace("_", " "): decisions[name] for name in ("two_stage", "learned")}
+        rows |= {name.replace("_", " "): decisions[name] for name in ("kernel_ridge", "learned")}
         grid = canvas.subplots(len(rows), min(12, count(test)), squeeze=False)
         for line, (name, images) in zip(grid, rows.items(), strict=True):
             white = float(rows["measured" if name == "measured" else "true"].max())

@@ -1,6 +1,6 @@
 """Correct noisy, biased channel estimates, so that the powers chosen for them lose least rate."""
 
-import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,86 +11,17 @@ from matplotlib.figure import SubFigure
 from torch import Tensor, nn
 from torch.linalg import vecdot
 
-from ._io.samples import Layout, read_samples
+from ._io.samples import Rules, Samples
 from ._runs.results import beside_distribution, color
-from .errors import InputError, check_positive
-from .examples import Arrays, Batch, Examples
+from ._wireless.channels import to_power_gains
+from ._wireless.estimates import RULES, Data
+from .errors import warn
+from .examples import Batch
 from .power_control import PowerControl
 from .recipe import Policy, Recipe
 
-# Simulated gains are log-uniform in these ranges, and weights are uniform in theirs.
-DIRECT, CROSS, WEIGHTS = (0.2, 2.0), (0.002, 0.02), (0.5, 1.5)
 RIDGES = (1e-6, 0.1)
-
-
-class Data(Examples):
-    positive = ("estimates", "gains", "weights")
-
-    def __init__(
-        self,
-        noise: float | list[float] = 0.1,
-        budget: float | list[float] = 2.0,
-        power_costs: list[list[float]] | None = None,
-        links: int = 4,
-        samples: int = 12000,
-        bias: float = 0.5,
-        error: float = 0.5,
-        gains: list[list[float]] | None = None,
-        weights: list[float] | None = None,
-        **common: Any,
-    ) -> None:
-        """The network, and its channels with their estimates.
-
-        Args:
-            noise: The noise power, at every receiver or at each.
-            budget: The limit on the total power, or one limit for each row of power_costs.
-            power_costs: What a unit of each link's power takes from each budget. By default 1.
-            links: How many links to simulate.
-            samples: How many channels to simulate.
-            bias: The standard deviation of the fixed error in each entry's log estimate.
-            error: The standard deviation of its fresh error.
-            gains: One fixed channel to simulate, a row for each receiver.
-            weights: Fixed weights of the links to simulate.
-        """
-        super().__init__(**common)
-        check_positive("data", links=links, samples=samples)
-        check_positive("data", or_zero=True, bias=bias, error=error)
-        self.links, self.samples, self.bias, self.error = links, samples, bias, error
-        self.gains, self.weights = gains, weights
-        self.load({"estimates": 0, "gains": 0, "weights": 0})
-
-        links = self.instance["layout"]["weights"]
-        limits = _filled("budget", budget, np.shape(budget) or (1,))
-        costs = _filled("power_costs", power_costs or 1, (len(limits), links), or_zero=True)
-        if not costs.any(axis=0).all() or not costs.any(axis=1).all():
-            raise InputError("--data.power_costs needs a positive entry in every row and column")
-        self.instance["noise"] = _filled("noise", noise, (links,)).tolist()
-        self.instance["budgets"] = (costs / limits[:, None]).tolist()
-
-    def read(self, path: Path, layout: Layout) -> tuple[Arrays, Layout]:
-        arrays, layout = read_samples(path, layout, self.positive)
-        links = arrays["weights"].shape[1]
-        for name in ("estimates", "gains"):
-            if layout[name] != links**2:
-                raise InputError(
-                    f"{path}: {links} weights need {links**2} {name}, not {layout[name]}"
-                )
-        return arrays, layout
-
-    def simulate(self) -> Arrays:
-        shape = (self.samples, self.links, self.links)
-        ranges = np.log([DIRECT, CROSS])
-        direct, cross = (self.random.uniform(low, high, shape) for low, high in ranges)
-        gains = np.exp(np.where(np.eye(self.links), direct, cross))
-        weights = self.random.uniform(*WEIGHTS, shape[:2])
-        if self.gains is not None:
-            gains[:] = _filled("gains", self.gains, shape[1:])
-        if self.weights is not None:
-            weights[:] = _filled("weights", self.weights, shape[1:2])
-        gains = gains.reshape(self.samples, -1)
-        bias = self.random.normal(0, self.bias, self.links**2)
-        estimates = gains * np.exp(self.random.normal(bias, self.error, gains.shape))
-        return {"estimates": estimates, "gains": gains, "weights": weights}
+ABSENT = 1e-12  # stands in for a gain that is always zero, as a share of the least that is not
 
 
 class Model(Recipe[Data]):
@@ -98,7 +29,7 @@ class Model(Recipe[Data]):
     title = "Sum rate: a channel learned through an exponential-cone program"
     score_name = "share of the sum rate lost"
     decision = "power"
-    inputs = positive = ("estimates", "weights")
+    inputs = ("estimates", "weights")
     center: Tensor
     limits: Tensor
 
@@ -115,31 +46,29 @@ class Model(Recipe[Data]):
         self.register_buffer("limits", torch.zeros(2, self.links**2))
 
     def prepare(self, data: Data) -> None:
-        for part, samples in data.sets.items():
-            exact = self.control.is_exact(self.square(samples["gains"]))
-            if not exact.all():
-                raise InputError(
-                    f"the convex form is not exact for {int((~exact).sum())} of the {len(exact)} "
-                    f"true channels in the {part} set, so their best sum rate is unknown: it needs "
-                    "weak interference, and budgets that every link draws on"
-                )
+        for samples in data.sets.values():
             samples["best"] = self.decide(self.knowing_the_channel, samples)
-        train = data.sets["train"]
-        self.center = train["estimates"].log().mean(0)
-        self.limits = torch.stack(train["gains"].log().aminmax(dim=0))
+        gains = data.sets["train"]["gains"]
+        most = gains.amax(0).clamp(min=ABSENT * gains[gains > 0].min())
+        self.limits = torch.stack([torch.where(gains > 0, gains, most).amin(0), most]).log()
+        self.center = self.log_of(data.sets["train"]["estimates"]).mean(0)
 
     def square(self, gains: Tensor) -> Tensor:
         return gains.unflatten(1, (self.links, self.links))
 
     def knowing_the_channel(self, batch: Batch) -> Tensor:
-        return self.control(self.square(batch["gains"]), batch["weights"])
+        return self.control.best_powers(self.square(batch["gains"]), batch["weights"])
+
+    def log_of(self, gains: Tensor) -> Tensor:
+        """Logarithms, with the least gain that training has seen in place of a zero."""
+        return torch.where(gains > 0, gains.log(), self.limits[0])
 
     def allocate(self, log_gains: Tensor, batch: Batch) -> Tensor:
         """The best powers for predicted gains, each kept in the range that training has seen."""
         return self.control(self.square(log_gains.clamp(*self.limits).exp()), batch["weights"])
 
     def deviations(self, batch: Batch) -> Tensor:
-        return batch["estimates"].log() - self.center
+        return self.log_of(batch["estimates"]) - self.center
 
     def log_gains(self, batch: Batch) -> Tensor:
         return self.center + self.shift + self.scale * self.deviations(batch)
@@ -147,15 +76,23 @@ class Model(Recipe[Data]):
     def forward(self, batch: Batch) -> Tensor:
         return self.allocate(self.log_gains(batch), batch)
 
+    def rules(self) -> Rules:
+        return replace(RULES, unused=["gains"])
+
+    def read(self, path: Path) -> Samples:
+        samples = super().read(path)
+        to_power_gains(samples, "estimates")
+        samples.fields.setdefault("weights", np.ones((len(samples.numbers), self.links)))
+        return samples
+
     def check(self, samples: Batch) -> None:
         # Before the clamp in `allocate`, which would make any channel look familiar.
         exact = self.control.is_exact(self.square(self.log_gains(samples).exp()))
         if not exact.all():
-            warnings.warn(
+            warn(
                 f"the convex form is not exact for {int((~exact).sum())} of the {len(exact)} "
                 f"channels, first for number {int(exact.int().argmin()) + 1}: their powers keep "
-                "the budget, but may be far from the best",
-                stacklevel=2,
+                "the budget, but may be far from the best"
             )
 
     def sum_rate(self, powers: Tensor, batch: Batch) -> Tensor:
@@ -166,7 +103,7 @@ class Model(Recipe[Data]):
 
     def fit_channel(self, data: Data) -> Policy:
         """A linear fit of each log gain, to its own estimate or to all: whichever decides best."""
-        X, Y = self.deviations(data.sets["train"]), data.sets["train"]["gains"].log()
+        X, Y = self.deviations(data.sets["train"]), self.log_of(data.sets["train"]["gains"])
         eye = torch.eye(self.links**2, dtype=X.dtype)
         gram, moments = X.T @ X / len(X), X.T @ (Y - Y.mean(0)) / len(X)
         fits = (
@@ -183,7 +120,10 @@ class Model(Recipe[Data]):
     def baselines(self, data: Data) -> dict[str, Policy]:
         return {
             "two_stage": self.fit_channel(data),
-            "plug_in": lambda batch: self.allocate(batch["estimates"].log(), batch),
+            "plug_in": lambda batch: self.allocate(self.log_of(batch["estimates"]), batch),
+            "wmmse": lambda batch: self.control.local_search(
+                self.square(batch["estimates"]), batch["weights"]
+            ),
             "equal_power": lambda batch: self.control.fill_budget(
                 torch.ones_like(batch["weights"])
             ),
@@ -206,15 +146,3 @@ class Model(Recipe[Data]):
         powers.set_xticks(range(self.links))
         powers.margins(y=0.2)
         powers.legend(ncols=4, loc="upper center")
-
-
-def _filled(option: str, value: Any, shape: tuple[int, ...], or_zero: bool = False) -> np.ndarray:
-    """An option's positive numbers, as an array of the given shape."""
-    try:
-        array = np.broadcast_to(np.array(value, dtype=float), shape)
-        extremes = array.min(), array.max()
-    except ValueError:
-        raise InputError(f"--data.{option} must have the shape {shape}") from None
-    for extreme in extremes:
-        check_positive("data", or_zero, **{option: extreme})
-    return array

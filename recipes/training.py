@@ -2,20 +2,25 @@
 
 import glob
 import logging
+import sys
 import warnings
-from argparse import ArgumentError
+from argparse import ArgumentError, ArgumentParser
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
-from ._runs.folder import Run
+from ._runs.comparison import compare
+from ._runs.folder import CONFIG, Run, read_checkpoint
+from ._runs.progress import EpochLines, working
 from ._runs.results import report
-from .errors import InputError
+from .errors import InputError, warn
 from .examples import Examples
 from .recipe import Backend, Recipe
 
@@ -40,6 +45,8 @@ class RecipeCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         about = "A new folder for the results, or that of a killed run to resume."
         parser.add_argument("--out", type=str, metavar="DIR", help=about)
+        about = "A run to train further: its options are the defaults, and its weights the start."
+        parser.add_argument("--from", type=str | None, metavar="DIR", help=about)
         about = "Short for --model.backend."
         parser.add_argument(
             "--backend", dest="model.backend", type=Backend, default="auto", help=about
@@ -48,15 +55,28 @@ class RecipeCLI(LightningCLI):
         parser.link_arguments("data.instance", "model.instance", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        if {"-h", "--help"} & set(args):
+            _own_options_first(parser)
         self.config = parser.parse_args(args)
         if not (out := self.config.pop("out")):
             raise InputError("give a folder for the results: --out DIR")
         self.out = Path(out)
+        self.talks = self.config["trainer.enable_progress_bar"] is not False
+
+    def instantiate_classes(self) -> None:
+        with working("Loading the data", self.talks):
+            super().instantiate_classes()
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         config = self.parser.dump(self.config, skip_unset=False)
         self.run = Run(self.out, self.model.name, config, self.datamodule.digest)
-        self.trainer_defaults = {**self.trainer_defaults, "callbacks": [self.run]}
+        callbacks: list[Any] = [self.run]
+        given = self.config_init["trainer.callbacks"] or []
+        given = given if isinstance(given, list) else [given]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in given)
+        if self.talks and not has_bar and not sys.stdout.isatty():
+            callbacks.append(EpochLines())
+        self.trainer_defaults = {**self.trainer_defaults, "callbacks": callbacks}
         return super().instantiate_trainer(**kwargs)
 
 
@@ -69,6 +89,7 @@ def train(
     """Train a recipe with the options in `arguments`, which override those in `configs`."""
     _quieten_lightning()
     try:
+        configs = [*configs, *_earlier_config(model, arguments)]
         cli = RecipeCLI(
             model,
             data,
@@ -80,6 +101,7 @@ def train(
             load_from_checkpoint_support=False,
             parser_kwargs={
                 "prog": f"optlayers train {model.name}",
+                "usage": "%(prog)s --out DIR [options]",
                 "description": model.title,
                 "default_config_files": [glob.escape(str(path)) for path in configs],
                 "exit_on_error": False,
@@ -101,8 +123,15 @@ def train(
 
 def _fit(cli: RecipeCLI, checkpoint: Path | None) -> None:
     model, data, trainer = cli.model, cli.datamodule, cli.trainer
-    model.begin(data)
-    before = model.evaluate(model, data.sets["test"])
+    earlier = _earlier_run(type(model), cli.config["from"]) if cli.config["from"] else None
+    if earlier and earlier["optlayers"]["data"] != data.digest:
+        warn(
+            f"{cli.config['from']} had other data or another split: if it was trained on samples "
+            "that are now held out, their scores are too good"
+        )
+    with working("Fitting the first weights (a first run also compiles the solver)", cli.talks):
+        model.begin(data, earlier)
+        before = model.shown(model.evaluate(model, data.sets["test"]))
     trainer.print(f"Held-out {model.score_name} before training: {before:.4g}")
     if checkpoint:
         trainer.print(f"Resuming from {checkpoint}")
@@ -114,7 +143,40 @@ def _fit(cli: RecipeCLI, checkpoint: Path | None) -> None:
     model.load_state_dict(model.best_weights)
     cli.run.save(trainer)
     if trainer.is_global_zero:
-        report(model, data, cli.run, before)
+        with working("Fitting and scoring the rivals", cli.talks):
+            torch.manual_seed(data.seed)  # for the rivals' first weights, whatever ran before
+            outcomes = compare(model, model.baselines(data), data.sets["test"])
+        report(model, data.sets["test"], outcomes, cli.run, before)
+
+
+def _earlier_run(model: type[Recipe], folder: str) -> dict[str, Any]:
+    checkpoint = read_checkpoint(Path(folder))
+    if (name := checkpoint["optlayers"]["recipe"]) != model.name:
+        raise InputError(f"{folder} is a run of {name}, not of {model.name}")
+    return checkpoint
+
+
+def _earlier_config(model: type[Recipe], arguments: Sequence[str]) -> list[Path]:
+    """The options of the run in `--from`, which must be known before the others are parsed."""
+    parser = ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--from", dest="folder")
+    if (folder := parser.parse_known_args(arguments)[0].folder) is None:
+        return []
+    _earlier_run(model, folder)
+    if not (Path(folder) / CONFIG).is_file():
+        raise InputError(f"--from needs the folder of a run, with its {CONFIG}, not {folder}")
+    return [Path(folder) / CONFIG]
+
+
+def _own_options_first(parser: LightningArgumentParser) -> None:
+    """In the help: the data, the model, the run, and last the dozens of Lightning's trainer."""
+
+    def place(group: Any) -> int:
+        names = {action.dest.partition(".")[0] for action in group._group_actions}
+        ranks = {"out": 2, "data": 0, "model": 1, "trainer": 3}
+        return next((rank for name, rank in ranks.items() if name in names), 4)
+
+    parser._action_groups = sorted(parser._action_groups, key=place)
 
 
 def _quieten_lightning() -> None:

@@ -1,255 +1,209 @@
-"""Tables, read as people and spreadsheets really save them, and written so that text stays text."""
+"""Tables, read as people and spreadsheets really save them."""
 
-import codecs
-import csv
-import io
-import math
 import re
-import unicodedata
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from collections.abc import Callable, Collection, Sequence
+from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
-import charset_normalizer
 import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
-from ..errors import InputError
-
-DELIMITERS = ",;\t|"
-HEADER_WITHIN = 100  # rows from the top
-TOTAL_LABELS = {"total", "totals", "grand_total", "sum"}
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-CODE_PAGES = [f"cp{page}" for page in (874, 932, 949, 950, *range(1250, 1259))] + ["gb18030"]
-# A number with each decimal mark. The other mark, a space or an apostrophe may group thousands.
-NUMBERS = {
-    mark: re.compile(
-        rf"[-+]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d*)"
-        rf"([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
-
-Row = tuple[int, list[str]]  # the row's number as a spreadsheet shows it, and its cells
+from ..errors import InputError, listing, warn
+from .cells import (
+    CURRENCY,
+    MISSING,
+    Quantity,
+    decimal_marks,
+    is_label,
+    key,
+    quantity,
+    split_unit,
+    tidy,
+)
+from .formats import Source, open_source
+from .grids import Grid, read_grid
+from .rows import data_rows, sums_up
 
 
-def key(name: str) -> str:
-    """A name without its case and punctuation: `Vitamin A (kIU)` is `vitamin_a_kiu`."""
-    return "_".join(re.findall(r"[^\W_]+", name.casefold())) or name
-
-
-@dataclass(frozen=True)
 class Table:
-    """The rows below a header. Columns are given by position, which `column` finds."""
+    """The rows of data below a header. Columns are given by position, which `column` finds."""
 
-    path: Path
-    header: list[str]
-    rows: list[Row]
-    delimiter: str
+    def __init__(self, path: Path, grid: Grid) -> None:
+        self.path, self.header, self.grid = path, grid.header, grid
+        self.cells = data_rows(path, grid)
+        self._leave_out_totals()
 
-    def column(self, name: str) -> int:
-        found = [j for j, cell in enumerate(self.header) if key(cell) == key(name)]
-        if len(found) != 1:
-            raise InputError(f"{self.path}: {'more than one' if found else 'no'} column {name!r}")
-        return found[0]
+    @property
+    def rows(self) -> np.ndarray:
+        """The number of each row, as a spreadsheet shows it."""
+        return self.cells.index.to_numpy()
 
-    def place(self, row: int, column: int) -> str:
-        return f"{self.path}, row {self.rows[row][0]}, column {self.header[column]!r}"
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that any has, with or without its unit."""
+        for name in names:
+            for header in (self.header, [split_unit(cell)[0] for cell in self.header]):
+                found = [j for j, cell in enumerate(header) if key(cell) == key(name)]
+                if len(found) > 1:
+                    raise InputError(f"{self.path}: more than one column {name!r}")
+                if found:
+                    return found[0]
+        return None
+
+    def column(self, *names: str) -> int:
+        if (found := self.find(*names)) is None:
+            raise self.lacks(f"no column {names[0]!r}")
+        return found
+
+    def lacks(self, problem: str) -> InputError:
+        names = listing(filter(None, self.header))
+        found = (
+            f"its columns are {names}" if names else f"{len(self.header)} columns, no header row"
+        )
+        return InputError(f"{self.path}: {problem}; {found}")
+
+    def place(self, row: int | np.integer, column: int) -> str:
+        return f"{self.path}, row {self.rows[row]}, column {self.header[column] or column + 1!r}"
+
+    def is_text(self, column: int) -> bool:
+        """Whether most of what the column holds is not numbers."""
+        if column not in self._parsed:
+            return False
+        values = self._values(column)
+        missing = self._each(column, lambda cell, _: tidy(cell) in MISSING, True)
+        return 2 * np.isfinite(values).sum() < (~missing).sum()
+
+    def is_label(self, column: int) -> bool:
+        """Whether the column dates or names the rows."""
+        if self.is_empty(column):
+            return False
+        return (any(self.header) and is_label(self.header[column])) or self.is_text(column)
+
+    def is_empty(self, column: int) -> bool:
+        return bool((self.cells[column].isna() | (self.cells[column] == "")).all())
+
+    def text(self, column: int) -> list[str]:
+        return [tidy(cell) for cell in self.cells[column].tolist()]
 
     def names(self, column: int) -> list[str]:
         """A column of text that gives each row a name of its own."""
-        seen: dict[str, int] = {}
-        for i, (number, cells) in enumerate(self.rows):
-            name = cells[column]
+        names, seen = self.text(column), dict[str, int]()
+        for i, (number, name) in enumerate(zip(self.rows, names, strict=True)):
             if not name:
                 raise InputError(f"{self.place(i, column)}: the name is missing")
             if (first := seen.setdefault(key(name), number)) != number:
                 raise InputError(f"{self.place(i, column)}: {name!r} is in row {first} too")
-        return [cells[column] for _, cells in self.rows]
+        return names
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """Finite numbers, of shape (rows, columns)."""
-        return np.array([[self._number(i, j) for j in columns] for i in range(len(self.rows))])
+    def units(self, column: int) -> np.ndarray:
+        """The unit of each number in a column: its own, or else the header's."""
+        above = self.grid.units[column]
+        if column not in self._parsed:
+            return np.full(len(self.cells), above, dtype=object)
+        return self._each(column, lambda _, read: read.unit or above, above, object)
 
-    def _number(self, row: int, column: int) -> float:
-        cell = self.rows[row][1][column]
-        values = self._values(cell)
-        if len(values) == 1:
-            return values[0]
-        if values:
-            problem = f"{cell!r} may mean {values[0]:g} or {values[1]:g}: "
-            problem += "write it with no thousands mark, or with one more decimal"
-        else:
-            problem = f"{cell!r} is not a finite number" if cell else "the number is missing"
-        raise InputError(f"{self.place(row, column)}: {problem}")
+    def unit(self, column: int) -> str:
+        """The one unit of a column."""
+        read = self._parsed[column][2] if column in self._parsed else []
+        if len(units := {unit for readings, unit in read if readings and unit}) > 1:
+            name = self.header[column]
+            raise InputError(f"{self.path}: column {name!r} mixes {listing(sorted(units))}")
+        return units.pop() if units else self.grid.units[column]
 
-    def _values(self, cell: str) -> list[float]:
-        """What a cell may mean. The rest of the table decides whether 1,411 has decimals."""
-        readings = _readings(cell)
-        if len(set(readings.values())) > 1 and len(self._decimal_marks) == 1:
-            return [readings[mark] for mark in self._decimal_marks]
-        return sorted(set(readings.values()))
+    def numbers(
+        self, columns: Sequence[int], gaps: bool = False, complex_: bool = False
+    ) -> np.ndarray:
+        """Finite numbers, of shape (rows, columns). With `gaps`, a missing one is NaN."""
+        money = {unit for unit in map(self.unit, columns) if re.fullmatch(CURRENCY, unit)}
+        if len(money) > 1:
+            raise InputError(f"{self.path}: its columns mix {listing(sorted(money))}")
+        return np.column_stack([self.amounts(j, gaps, complex_) for j in columns])
+
+    def amounts(self, column: int, gaps: bool = False, complex_: bool = False) -> np.ndarray:
+        """One column's numbers, whatever their units."""
+        values = self._values(column)
+        wrong = ~np.isfinite(values) | (np.iscomplex(values) & (not complex_))
+        for i in np.flatnonzero(wrong):
+            cell = tidy(self.cells[column].iat[i])
+            if not (gaps and cell in MISSING):
+                raise InputError(f"{self.place(i, column)}: {_fault(cell)}")
+        return values
+
+    def name_the_rest(self, used: Collection[int | None]) -> None:
+        """Warn of the columns that hold something and are not `used`."""
+        rest = [j for j in range(len(self.header)) if j not in used and not self.is_empty(j)]
+        if rest:
+            names = listing((self.header[j] or j + 1 for j in rest), 100)
+            warn(f"{self.path}: columns left out: {names}")
+
+    def _values(self, column: int) -> np.ndarray:
+        """NaN where a cell is not one number. The whole table decides if 1,411 has decimals."""
+        if column not in self._parsed:
+            return self.cells[column].to_numpy(float)
+
+        def value(_: object, read: Quantity) -> complex:
+            values = set(read.readings.values())
+            if len(values) > 1 and len(self._marks) == 1:
+                values = {read.readings[mark] for mark in self._marks}
+            return values.pop() if len(values) == 1 else np.nan
+
+        return self._each(column, value, np.nan)
+
+    def _each(
+        self, column: int, function: Callable, empty: object, dtype: Any = None
+    ) -> np.ndarray:
+        """A function of each text cell and its quantity, computed once for equal cells."""
+        codes, cells, read = self._parsed[column]
+        return np.array([*map(function, cells, read), empty], dtype)[codes]
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        cells = {cell for _, row in self.rows for cell in row}
-        # Where commas part the cells and no number holds one, a point is a decimal point.
-        if self.delimiter == "," and not any("," in cell and _readings(cell) for cell in cells):
-            return {"."}
-        return {mark for reading in map(_readings, cells) if len(reading) == 1 for mark in reading}
+    def _parsed(self) -> dict[int, tuple[np.ndarray, list[object], list[Quantity]]]:
+        """For each column that pandas left as text: its codes, distinct cells and quantities."""
+        parsed, read = {}, cache(quantity)
+        for j, column in self.cells.items():
+            if not is_numeric_dtype(column):
+                codes, cells = pd.factorize(column.to_numpy(object))
+                parsed[j] = codes, list(cells), list(map(read, cells))
+        return parsed
 
-    def _ends_with_totals(self) -> bool:
-        *above, (_, last) = self.rows
-        if any(key(cell) in TOTAL_LABELS for cell in last):
-            return True
-        matches = 0
-        for j, cell in enumerate(last):
-            if len(total := self._values(cell)) == 1 and total[0] != 0:
-                added = sum(sum(self._values(cells[j])[:1]) for _, cells in above)
-                if not math.isclose(added, total[0], rel_tol=1e-4):
-                    return False
-                matches += 1
-        # A few rows of small whole numbers can add up by chance.
-        return matches >= 3 and len(above) >= 3
+    @cached_property
+    def _marks(self) -> set[str]:
+        read = (cell for _, _, column in self._parsed.values() for cell in column)
+        plain = self.cells.select_dtypes("float")
+        if self.grid.mark and (plain % 1 > 0).any(axis=None):
+            return decimal_marks(read, point_by_default=False) | {self.grid.mark}
+        return decimal_marks(read, point_by_default=self.grid.delimiter in (",", " "))
 
-
-def read_table(path: Path, expected: Sequence[str]) -> Table:
-    """Read a CSV file whose header is the row with most names that begin as one of `expected`."""
-    text = _decode(path).replace("\0", "")
-    starts = tuple(map(key, expected))
-
-    def merit(cells: list[str]) -> tuple[int, int]:
-        keys = {key(cell) for cell in cells if cell}
-        return sum(name.startswith(starts) for name in keys), len(keys)
-
-    candidates = [
-        (delimiter, number, cells)
-        for delimiter in DELIMITERS
-        for number, cells in _head(text, delimiter)
-        if merit(cells)[0]
-    ]
-    if not candidates:
-        wanted = ", ".join(map(repr, expected[:3]))
-        problem = (
-            f"no header row names a column such as {wanted}" if text.strip() else "it is empty"
-        )
-        raise InputError(f"{path}: {problem}")
-    delimiter, start, header = max(candidates, key=lambda candidate: merit(candidate[2]))
-    while not header[-1]:
-        header.pop()
-
-    table = Table(path, header, list(_body(path, text, delimiter, start, len(header))), delimiter)
-    if len(table.rows) > 1 and table._ends_with_totals():
-        warnings.warn(f"{path}, row {table.rows.pop()[0]}: left out as totals", stacklevel=2)
-    if not table.rows:
-        raise InputError(f"{path}: there are no rows below the header in row {start}")
-    return table
+    def _leave_out_totals(self) -> None:
+        columns = [j for j, name in enumerate(self.header) if not (name and is_label(name))]
+        if len(columns) < 3:
+            return
+        values, kept = np.column_stack([self._values(j).real for j in columns]), self.rows
+        for end in (-1, -1, 0):  # A total and a mean may both stand below the data.
+            if sums_up(values, end):
+                warn(f"{self.path}, row {kept[end]}: left out, as the total or mean of the others")
+                values, kept = np.delete(values, end, axis=0), np.delete(kept, end)
+        if len(kept) < len(self.cells):
+            self.cells = self.cells.loc[kept]
+            del self._parsed
 
 
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a new CSV file. Text that a spreadsheet would run as a formula gets a leading `'`."""
-    text = io.StringIO()
-    csv.writer(text).writerows(
-        [
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
-            for cell in row
-        ]
-        for row in (header, *rows)
+def read_table(file: Path | Source, expected: Sequence[str]) -> Table:
+    """Read text or a workbook, whose header has names that begin as those in `expected`."""
+    source = open_source(file) if isinstance(file, Path) else file
+    if source.kind not in ("text", "workbook"):
+        raise InputError(f"{source.path} is not a table: give a CSV or xlsx file")
+    return Table(source.path, read_grid(source, expected))
+
+
+def _fault(cell: str) -> str:
+    if cell in MISSING:
+        return "the number is missing"
+    values = sorted(value.real for value in quantity(cell).readings.values())
+    if len(set(values)) < 2:
+        return f"{cell!r} is not a finite, real number"
+    return (
+        f"{cell!r} may mean {values[0]:g} or {values[1]:g}: "
+        "write it with no thousands mark, or with one more decimal"
     )
-    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better off without.
-    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    with path.open("x", encoding=encoding, newline="") as file:
-        file.write(text.getvalue())
-
-
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive, not a table: save it as CSV")
-    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and 4 * raw.count(0) > len(raw):
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = len((raw[: error.start] + b".").splitlines())
-    guess = None if encoding else _code_page(raw)
-    if guess is None:
-        raise InputError(f"{path}, row {line}: unknown or mixed encoding: save it as UTF-8")
-    text = raw.decode(guess)
-    # The numbers read the same in every code page, so a wrong guess can only garble a name.
-    warnings.warn(
-        f"{path}, row {line}: not UTF-8, so read as {guess}; if a name looks wrong, save as UTF-8",
-        stacklevel=2,
-    )
-    return text
-
-
-def _code_page(raw: bytes) -> str | None:
-    as_utf8 = re.findall(r"[^\0-\x7f]", raw.decode(errors="replace"))
-    if 2 * as_utf8.count("\ufffd") < len(as_utf8):
-        return None  # UTF-8 with some stray bytes, which no single encoding reads.
-    # A few accents among ASCII letters are too little for a detector, and are mostly Western.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
-        return "cp1252"
-    words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", raw))
-    match = charset_normalizer.from_bytes(words, cp_isolation=CODE_PAGES).best()
-    return match.encoding if match else None
-
-
-def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    return ([_tidy(cell) for cell in cells] for cells in reader)
-
-
-def _head(text: str, delimiter: str) -> Iterator[Row]:
-    rows = _rows(io.StringIO(text, newline=None), delimiter)
-    with suppress(csv.Error):  # With the wrong delimiter, a long row is too large a cell.
-        yield from enumerate(islice(rows, HEADER_WITHIN), start=1)
-
-
-def _body(path: Path, text: str, delimiter: str, start: int, width: int) -> Iterator[Row]:
-    """The rows that are not empty, after the first `start`."""
-    lines = io.StringIO(re.sub(r'" +(?=[,;\t|\r\n])', '"', text), newline=None)
-    number = len(list(islice(_rows(lines, delimiter), start)))
-    try:
-        # Strict, since a quotation mark left open would otherwise swallow the rows after it.
-        for cells in _rows(lines, delimiter, strict=True):
-            number += 1
-            if not any(cells) or cells == ["```"]:
-                continue
-            if len(cells) < width or any(cells[width:]):
-                raise InputError(
-                    f"{path}, row {number}: {len(cells)} cells, but the header has {width}; "
-                    f"is a cell missing, or does one hold {delimiter!r} without quotes?"
-                )
-            yield number, cells[:width]
-    except csv.Error as error:
-        raise InputError(f"{path}, row {number + 1}: check its quotation marks ({error})") from None
-
-
-def _tidy(cell: str) -> str:
-    """A cell on one line, with single spaces, composed accents and no terminal codes."""
-    cell = re.sub(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]", "", cell)
-    return " ".join(unicodedata.normalize("NFC", cell).split())
-
-
-def _readings(cell: str) -> dict[str, float]:
-    """The cell's finite value under each decimal mark that makes it a number."""
-    cell = cell.replace("−", "-")
-    readings = {
-        mark: float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
-        for mark, pattern in NUMBERS.items()
-        if pattern.fullmatch(cell)
-    }
-    return {mark: value for mark, value in readings.items() if math.isfinite(value)}

@@ -98,9 +98,15 @@ class Run(Checkpoint):
 def _options(identity: dict[str, Any]) -> dict[str, Any]:
     """The options that decide the result. Where a run computes, and what it shows, may change."""
     config = yaml.safe_load(identity["config"])
-    steering = ("max_epochs", "max_steps", "accumulate_grad_batches", "gradient_clip_val")
+    steering: tuple[str, ...] = (
+        "max_epochs",
+        "max_steps",
+        "accumulate_grad_batches",
+        "gradient_clip_val",
+    )
+    steering += ("limit_train_batches",)
     config["trainer"] = {name: config["trainer"].get(name) for name in steering}
-    options = {"--seed_everything": config["seed_everything"]}
+    options = {"--seed_everything": config["seed_everything"], "--from": config.get("from")}
     for group in ("model", "data", "trainer"):
         options |= {f"--{group}.{name}": value for name, value in config[group].items()}
     return options

@@ -1,5 +1,6 @@
 """What every recipe and study shares: its output folder, its tables and the look of its plots."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,14 +8,21 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.font_manager import get_font_names
 from matplotlib.rcsetup import cycler
 
-from ..errors import InputError
+from ..errors import InputError, warn
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
 BLUE, ORANGE, GREEN, RED, PURPLE = COLORS[:5]
 GREY = "#7F7F7F"
+# For the scripts that Matplotlib's own font lacks, whichever of these the machine has.
+OTHER_SCRIPTS = (
+    *("Noto Sans CJK JP", "Noto Sans Devanagari", "Noto Sans Thai", "Noto Sans Bengali"),  # Linux
+    *("Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),  # Windows
+    "Arial Unicode MS",  # macOS
+)
 
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLORS),
@@ -43,11 +51,20 @@ def new_folder(out: Path) -> Path:
 @contextmanager
 def figure(out: Path, title: str, size: tuple[float, float] = (13, 7)) -> Iterator[Figure]:
     """A figure in the project's style, saved as `out/report.png` when the block ends."""
-    with mpl.rc_context(STYLE):
+    fonts = ["DejaVu Sans", *sorted(set(OTHER_SCRIPTS) & set(get_font_names()))]
+    with mpl.rc_context(STYLE | {"font.family": fonts}):
         canvas = Figure(figsize=size, layout="constrained")
         canvas.suptitle(title)
         yield canvas
-        canvas.savefig(out / "report.png", dpi=130)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            canvas.savefig(out / "report.png", dpi=130)
+    others = [w for w in caught if not str(w.message).startswith("Glyph")]
+    for other in others:
+        warnings.warn(other.message, stacklevel=1)
+    if len(others) < len(caught):  # Matplotlib would warn once for each letter.
+        warn(
+            "no font here has all the names' letters, so report.png shows boxes: install Noto Sans"
+        )
 
 
 def literal(text: str) -> str:

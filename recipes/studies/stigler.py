@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 
 from optlayers import ConvexLayer
 
-from .._io.tables import write_table
+from .._io.writing import write_table
 from .._runs.plots import BLUE, ORANGE, figure, literal, print_table
 from ..foods import DAYS_A_YEAR, Foods, read_foods
 
@@ -21,6 +22,7 @@ NEGLIGIBLE = 1e-7
 class CheapestDiet:
     spending: np.ndarray  # dollars a day on each food
     shadow_prices: np.ndarray  # dollars a day for one more unit of each daily minimum
+    maximum_prices: np.ndarray | None = None  # and for one more of each maximum, which is a saving
 
     @property
     def yearly_cost(self) -> float:
@@ -28,21 +30,21 @@ class CheapestDiet:
 
 
 def cheapest_diet(foods: Foods) -> CheapestDiet:
-    """Minimize Σx over x ≥ 0 with Ax ≥ b. The shadow prices are the cost's gradient in b."""
-    x, b = cp.Variable(len(foods.names)), cp.Parameter(len(foods.nutrients))
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [foods.contents @ x >= b, x >= 0])
-    minimum = torch.tensor(foods.minimum, requires_grad=True)
-    (diet,) = ConvexLayer(problem, parameters=[b], variables=[x])(minimum)
-    (gradient,) = torch.autograd.grad(diet.sum(), minimum)
+    """Minimize Σx over x ≥ 0 with b ≤ Ax ≤ c. The shadow prices are its gradient in b and c."""
+    A, limited = foods.contents / foods.unit_prices, foods.limited
+    x, bounds = cp.Variable(len(foods.names)), cp.Parameter((2, len(foods.nutrients)))
+    constraints = [A @ x >= bounds[0], x >= 0]
+    constraints += [A[i] @ x <= bounds[1, i] for i in np.flatnonzero(limited)]
+    layer = ConvexLayer(cp.Problem(cp.Minimize(cp.sum(x)), constraints), [bounds], [x])
+    maximum = np.where(limited, foods.limits, 0)
+    needs = torch.tensor(np.stack([foods.minimum, maximum]), requires_grad=True)
+    (diet,) = layer(needs)
+    (gradient,) = torch.autograd.grad(diet.sum(), needs)
 
     spending, prices = diet.detach().numpy(), gradient.numpy()
     floor = NEGLIGIBLE * spending.sum()
-    return CheapestDiet(
-        np.where(spending > floor, spending, 0.0),
-        np.where(
-            prices * np.maximum(foods.minimum, foods.contents @ spending) > floor, prices, 0.0
-        ),
-    )
+    prices = np.where(abs(prices) * np.maximum(foods.minimum, A @ spending) > floor, prices, 0.0)
+    return CheapestDiet(np.where(spending > floor, spending, 0.0), *prices)
 
 
 def run(out: Path, foods: Path | None = None, requirements: Path | None = None) -> None:
@@ -50,17 +52,22 @@ def run(out: Path, foods: Path | None = None, requirements: Path | None = None) 
     diet = cheapest_diet(table)
     yearly = DAYS_A_YEAR * diet.spending
     bought = [(table.names[j], yearly[j]) for j in np.argsort(-yearly) if yearly[j] > 0]
-    supplied = table.contents @ diet.spending
-    needs = list(zip(table.nutrients, table.minimum, supplied, diet.shadow_prices, strict=True))
-    food_header = ["food", "dollars a year"]
-    needs_header = ["nutrient", "daily minimum", "supplied", "shadow price"]
+    columns: dict[str, Any] = {
+        "nutrient": table.nutrients,
+        "daily minimum": table.minimum,
+        "supplied": table.contents @ (diet.spending / table.unit_prices),
+        "shadow price": diet.shadow_prices,
+    }
+    if table.limited.any():
+        columns |= {"daily maximum": table.limits, "its shadow price": diet.maximum_prices}
+    needs, food_header = list(zip(*columns.values(), strict=True)), ["food", "dollars a year"]
 
     print_table(food_header, [(name, f"{dollars:.2f}") for name, dollars in bought])
-    print_table(needs_header, [(name, *(f"{v:.6g}" for v in rest)) for name, *rest in needs])
-    print("A shadow price is the dollars a day that one more unit of the minimum would cost.")
+    print_table(list(columns), [(name, *(f"{v:.6g}" for v in rest)) for name, *rest in needs])
+    print("A shadow price is the dollars a day that one more unit of the limit would cost.")
     print(f"The cheapest diet costs ${diet.yearly_cost:.2f} a year.")
     write_table(out / "diet.csv", food_header, bought)
-    write_table(out / "nutrients.csv", needs_header, needs)
+    write_table(out / "nutrients.csv", list(columns), needs)
     _draw(out, table, diet, bought)
 
 
@@ -72,13 +79,15 @@ def _draw(out: Path, table: Foods, diet: CheapestDiet, bought: list[tuple[str, f
         left.bar_label(left.barh(range(len(names)), dollars, color=BLUE), fmt="%.2f", padding=3)
         left.set(title="What to buy", xlabel="dollars a year")
 
-        # By duality, the minimums at their shadow prices add up to the cost of the diet.
-        shares = DAYS_A_YEAR * diet.shadow_prices * table.minimum
-        labels = [
-            f"shadow price {price:.3g}" if price else "not binding" for price in diet.shadow_prices
-        ]
+        # By duality, the limits at their shadow prices add up to the cost of the diet.
+        prices, limits = diet.shadow_prices, table.minimum
+        if diet.maximum_prices is not None:
+            prices = prices + diet.maximum_prices
+            limits = np.where(diet.maximum_prices < 0, table.limits, limits)
+        shares = DAYS_A_YEAR * prices * limits
+        labels = [f"shadow price {price:.3g}" if price else "not binding" for price in prices]
         right.bar_label(right.barh(range(len(shares)), shares, color=ORANGE), labels, padding=3)
-        right.set(title="What each need costs", xlabel="dollars a year: minimum × shadow price")
+        right.set(title="What each need costs", xlabel="dollars a year: limit × shadow price")
         for axes, ticks in ((left, names), (right, table.nutrients)):
             axes.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
             axes.invert_yaxis()

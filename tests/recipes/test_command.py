@@ -59,3 +59,11 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"optlayers {optlayers.__version__}\n"
+
+
+def test_the_help_starts_with_the_recipes_own_options(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        command("train", "minimum-rates", "--help")
+    lines = capsys.readouterr().out.splitlines()
+    assert "--data.minimum_rate" in "".join(lines[:12])
+    assert "--trainer" not in "".join(lines[:40])

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from optlayers.recipes.diet import Data, Method, Model
 from optlayers.recipes.foods import read_foods
 from optlayers.recipes.studies.stigler import cheapest_diet
-from tests.recipes.running import command, train
+from tests.recipes.running import checkpoint, command, train
 
 NAMES = ["=1+1", r"$\frac$ meal", "Rice", "Crème"]
 CONTENTS, MINIMUM = np.array([[3, 1, 2, 0.5], [1, 4, 2, 3]]), np.array([2, 3])
@@ -97,3 +97,75 @@ def test_every_method_lowers_the_regret_of_mean_prices(tables, method):
         model.loss(data.sets["train"]).mean().backward()
         optimizer.step()
     assert model.evaluate(model, data.sets["train"]) < before / 2
+
+
+def test_prices_and_maxima_are_used(tmp_path):
+    foods = [["a", "$2", 3, 1000], ["b", "$1.5", 1, 4000], ["c", "$0.5", 2, 2000]]
+    needs = [["energy", "2 kcal", 2.5], ["iron (g)", 3, ""]]
+    write(tmp_path / "foods.csv", ["Name", "Price", "Energy (kcal)", "iron_mg"], foods)
+    write(tmp_path / "needs.csv", ["Nutrient", "Minimum", "Maximum"], needs)
+    files = {"foods": tmp_path / "foods.csv", "requirements": tmp_path / "needs.csv"}
+    best = linprog([2, 1.5, 0.5], [[-3, -1, -2], [-1, -4, -2], [3, 1, 2]], [-2, -3, 2.5])
+    diet = cheapest_diet(read_foods(**files))
+    assert diet.yearly_cost == pytest.approx(365 * best.fun)
+    assert diet.maximum_prices[0] == pytest.approx(best.ineqlin.marginals[2]) and best.x[1] > 0
+
+    data = Data(**files, samples=3, swing=0, noise=0)
+    Model(instance=data.instance).begin(data)
+    np.testing.assert_allclose(data.sets["test"]["best"][0], best.x, atol=1e-7)
+
+
+def test_unused_columns_are_named_and_impossible_maxima_refused(tables):
+    write(tables["foods"], ["food", "energy", "iron", "price_1939"], [["a", 1, 1, 5]])
+    with pytest.warns(UserWarning, match="columns left out: 'price_1939'"):
+        assert read_foods(**tables).prices is None
+    write(tables["foods"], ["food", "energy", "iron"], [["a", 1, 1]])
+    write(tables["requirements"], ["nutrient", "min", "max"], [["energy", 1, 2], ["iron", 3, ""]])
+    with pytest.raises(ValueError, match="within the maxima of 'energy'"):
+        read_foods(**tables)
+
+
+def history(path, features=(), gaps=()):
+    """Twenty months, latest first. In month k, food j costs k + j/10."""
+    rows = [
+        [f"{2020 + k // 12}-{k % 12 + 1:02}", *(k ** (i + 1) % 7 for i in range(len(features)))]
+        + ["" if (k, j) in gaps else k + j / 10 for j in range(4)]
+        for k in range(20, 0, -1)
+    ]
+    return write(path, ["month", *features, *(f"price_{name}" for name in NAMES)], rows)
+
+
+def test_dated_rows_are_split_in_time_or_else_with_a_warning(tmp_path, tables):
+    days = history(tmp_path / "days.csv", ["feature_rain"])
+    with pytest.warns(UserWarning, match="dated by 'month' but is split at random"):
+        Data(**tables, train=days)
+    sets = Data(**tables, train=days, split="time").sets
+    months = [sets[part]["prices"][:, 0].tolist() for part in ("train", "validation", "test")]
+    assert months == [list(range(1, 15)), [15, 16, 17], [18, 19, 20]]
+
+
+def test_a_history_with_gaps_is_never_filled_from_the_future(tmp_path, tables, capsys):
+    days = history(tmp_path / "days.csv", gaps=[(1, 2), (2, 2), (19, 0)])
+    files = [f"--data.{name}={path}" for name, path in (tables | {"train": days}).items()]
+    scores = train("diet", tmp_path / "run", *files, "--trainer.max_epochs", 1)["scores"]
+    assert "rows 20-21: left out, as before any price for 'Rice'" in capsys.readouterr().err
+    test = np.load(tmp_path / "run/test.npz")
+    assert test["last_prices"][:, 0].tolist() == [17, 18, 18]
+    assert test["prices"][:, 0].tolist() == [18, 18, 20]
+    assert "last_prices" in scores
+
+    assert command("predict", tmp_path / "run", "--input", days, "--out", tmp_path / "a.csv") == 0
+    header, *rows = read(tmp_path / "a.csv")
+    assert (header[0], rows[-1][0], len(rows)) == ("month", "2021-09", 18)
+    assert not any("e-" in cell or cell.startswith("-") for row in rows for cell in row[1:])
+
+
+def test_an_array_of_features_is_in_the_order_of_the_training_file(tmp_path, tables):
+    days = history(tmp_path / "days.csv", ["wind", "rain"])
+    files = [f"--data.{name}={path}" for name, path in (tables | {"train": days}).items()]
+    train("diet", tmp_path / "run", *files, "--trainer.max_epochs", 0)
+    np.save(tmp_path / "days.npy", np.array([row[1:3] for row in read(days)[1:]], float))
+    model = Model.restore(checkpoint(tmp_path / "run"))
+    with pytest.warns(UserWarning, match="training file's order: 'wind', 'rain'"):
+        from_array = model.read(tmp_path / "days.npy").fields["features"]
+    np.testing.assert_array_equal(from_array, model.read(days).fields["features"])

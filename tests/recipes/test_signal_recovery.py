@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from PIL import Image
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import nnls
 
 from optlayers.recipes.signal_recovery import Data
@@ -43,3 +45,20 @@ def test_negative_signals_are_pointed_out(tmp_path):
     np.savez(tmp_path / "a.npz", signals=[[1, -2]], measurements=[[1, 1]])
     with pytest.warns(UserWarning, match="signals go down to -2"):
         Data(source="paper").read(tmp_path / "a.npz", {"measurements": 0, "signals": 0})
+
+
+def test_too_few_measurements_are_pointed_out(tmp_path):
+    np.savez(tmp_path / "a.npz", signals=np.ones((9, 3)), measurements=np.ones((9, 2)))
+    with pytest.warns(UserWarning, match="2 measurements are too few"):
+        Data(train=tmp_path / "a.npz")
+
+
+def test_a_folder_of_images_is_blurred(tmp_path):
+    image = np.zeros((19, 21), np.uint8)
+    image[9, 8:11] = 255
+    for k in range(4):
+        Image.fromarray(image).save(tmp_path / f"{k}.png")
+    with pytest.warns(UserWarning, match="has no measurements"):
+        test = Data(train=tmp_path, noise=0).sets["test"]
+    blurred = gaussian_filter(image / 255, 0.8, radius=7)
+    np.testing.assert_allclose(test["measurements"].reshape(19, 21), blurred, atol=1e-6)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
 from scipy.optimize import minimize
 
 from optlayers.recipes.power_control import PowerControl
+from optlayers.recipes.sum_rate import Data
 from tests.recipes.running import command, train
 
 
@@ -61,10 +63,71 @@ def test_predict_gives_the_reported_score(tmp_path):
     assert scores["learned"] < scores["plug_in"]
 
 
-def test_true_channels_beyond_the_convex_form_are_refused(tmp_path, capsys):
-    strong = ("--data.links", 2, "--data.gains", "[[1, 0.9], [0.9, 1]]", "--data.samples", 10)
-    assert command("train", "sum-rate", "--out", tmp_path, *strong) == 2
-    assert "the convex form is not exact for 6 of the 6" in capsys.readouterr().err
+def channels(count=30):
+    random = np.random.default_rng(0)
+    return random.uniform(0.3, 2, (count, 3, 3)) * np.where(np.eye(3), 1, 0.01)
+
+
+def read(path, **options):
+    return Data(train=path, validation=path, test=path, **options).sets["test"]
+
+
+def test_channels_beyond_the_convex_form_are_named_and_may_be_left_out(tmp_path):
+    gains = channels()
+    gains[[2, 6, 7], 0, 1] = 5
+    np.savez(tmp_path / "a.npz", gains=gains, estimates=gains)
+    with pytest.warns(UserWarning, match="samples 3, 7-8: the convex form .* --data.exact_only"):
+        assert len(read(tmp_path / "a.npz")["gains"]) == 30
+    with pytest.warns(UserWarning, match="samples 3, 7-8: .* left out"):
+        assert len(read(tmp_path / "a.npz", exact_only=True)["gains"]) == 27
+
+
+@pytest.mark.filterwarnings("ignore:.*(complex|read as dB)")
+@pytest.mark.parametrize(
+    ("ending", "stored"),
+    [
+        ("", lambda gains: gains**0.5 * np.exp(1j)),
+        ("", lambda gains: 10 * np.log10(gains)),
+        ("_dB", lambda gains: 10 * np.log10(gains)),
+        ("", lambda gains: np.moveaxis(gains, 0, -1)),
+    ],
+)
+def test_channels_as_they_are_measured(tmp_path, ending, stored, recwarn):
+    savemat(
+        tmp_path / "a.mat", {name + ending: stored(channels()) for name in ("gains", "estimates")}
+    )
+    found = read(tmp_path / "a.mat")
+    np.testing.assert_allclose(found["gains"], channels().reshape(30, 9))
+    assert (found["weights"] == 1).all()
+
+
+def test_signed_amplitudes_are_not_taken_for_decibels(tmp_path):
+    amplitudes = np.random.default_rng(0).normal(size=(30, 3, 3))
+    np.savez(tmp_path / "a.npz", gains=amplitudes, estimates=amplitudes)
+    with pytest.raises(ValueError, match=r"negative power gain.*abs\(h\)\*\*2"):
+        read(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize(
+    ("gains", "warning"),
+    [
+        (1e-10 * channels(), "SNR"),
+        (channels() * np.tri(3), ""),
+        (np.random.default_rng(0).exponential(size=(30, 3, 3)), "WMMSE"),
+    ],
+    ids=["faint", "zero cross gains", "rayleigh"],
+)
+def test_no_method_beats_the_reference(tmp_path, capsys, gains, warning):
+    estimates = gains * np.random.default_rng(1).lognormal(0, 0.3, gains.shape)
+    np.savez(tmp_path / "a.npz", gains=gains, estimates=estimates)
+    options = ("--data.train", tmp_path / "a.npz", "--trainer.max_epochs", 1)
+    result = train("sum-rate", tmp_path / "run", *options)
+    assert warning in capsys.readouterr().err
+    assert all(-1e-7 < score < 1 for score in result["scores"].values())
+    shares = np.array([s for s in np.ndindex(21, 21, 21) if sum(s) == 20]) / 10
+    test = np.load(tmp_path / "run/test.npz")["gains"].reshape(-1, 3, 3)
+    on_a_grid = np.mean([max(sum_rate(p, G, np.ones(3)) for p in shares) for G in test])
+    assert 1 - 1e-6 < result["best_sum_rate"] / on_a_grid < 1.01
 
 
 def test_a_predicted_channel_beyond_the_convex_form_warns_and_keeps_the_budget():

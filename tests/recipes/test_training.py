@@ -1,11 +1,14 @@
 """Runs that are split over processes, killed, or pointed at a folder that is taken."""
 
+import re
 import signal
 
 import numpy as np
 import pytest
 import torch
+from scipy.stats import sem
 
+from optlayers.recipes import sum_rate
 from optlayers.recipes._runs.folder import Run
 from tests.recipes.running import checkpoint, command, metrics, train, train_in_a_new_process
 
@@ -56,3 +59,32 @@ def test_a_run_that_is_still_going_is_left_alone(tmp_path, capsys):
     with Run(tmp_path, "diet", "", "").lock():
         assert command("train", "diet-paper", "--out", tmp_path) == 2
     assert "in use by another run" in capsys.readouterr().err
+
+
+def test_a_finished_run_is_trained_further_into_a_new_folder(tmp_path, capsys):
+    first = train("sum-rate", tmp_path / "a", *SMALL, "--trainer.max_epochs", 1)
+    stored = (tmp_path / "a/model.ckpt").read_bytes()
+    second = train("sum-rate", tmp_path / "b", "--from", tmp_path / "a", "--trainer.max_epochs", 2)
+    assert second["before_training"] == pytest.approx(first["scores"]["learned"], rel=1e-12)
+    assert second["before_training"] != first["before_training"]
+    assert [step for step, _ in second["validation"]] == [0, 5, 10]
+    assert (tmp_path / "a/model.ckpt").read_bytes() == stored
+    assert command("train", "diet", "--from", tmp_path / "a", "--out", tmp_path / "c") == 2
+    assert "a run of sum-rate, not of diet" in capsys.readouterr().err
+
+
+def test_a_log_gets_a_line_an_epoch_and_a_paired_comparison(tmp_path, capsys):
+    assert command("train", "sum-rate", "--out", tmp_path, *SMALL) == 0
+    log = capsys.readouterr().out
+    assert re.findall(r"^Epoch (\d) of 4: loss .*, validation ", log, re.M) == list("1234")
+    assert log.startswith("Loading the data") and not {"\r", "\x1b"} & set(log)
+
+    model = sum_rate.Model.restore(checkpoint(tmp_path))
+    test = {name: torch.tensor(values) for name, values in np.load(tmp_path / "test.npz").items()}
+    test["best"] = model.knowing_the_channel(test)
+    ours, equal = model.decide(model, test), torch.full((19, 4), 0.5).double()
+    leads = (model.score(equal, test) - model.score(ours, test)).numpy()
+    result = metrics(tmp_path)
+    assert result["lead_of_learned"]["equal_power"] == pytest.approx(leads.mean())
+    assert result["paired_standard_errors"]["equal_power"] == pytest.approx(sem(leads, ddof=0))
+    assert re.search("a lead over [^;]*equal power", result["verdict"])

@@ -1,7 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
+from scipy.io import savemat
 
-from optlayers.recipes._io.samples import read_samples, write_decisions
+from optlayers.recipes._io.dates import in_time_order
+from optlayers.recipes._io.samples import Rules, read_samples
+from optlayers.recipes._io.writing import write_decisions
 from optlayers.recipes.errors import InputError
 
 SIGNALS = np.arange(24.0).reshape(2, 12)
@@ -12,18 +17,88 @@ def test_numbered_columns_go_by_number_wherever_they_stand(tmp_path):
     header = ",".join(["signal_id", *(f"Signal {j + 1}" for j in order)])
     rows = np.column_stack([[7, 8], SIGNALS[:, order]])
     np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=header)
-    arrays, layout = read_samples(tmp_path / "a.csv", {"signals": 0})
-    np.testing.assert_array_equal(arrays["signals"], SIGNALS)
-    assert layout == {"signals": 12}
+    samples = read_samples(tmp_path / "a.csv", {"signals": 0})
+    np.testing.assert_array_equal(samples.fields["signals"], SIGNALS)
+    assert samples.layout == {"signals": 12}
 
 
 def test_named_columns_go_by_the_names_of_the_first_file(tmp_path):
     (tmp_path / "a.csv").write_text("feature_wind,feature_rain\n1,2\n")
     (tmp_path / "b.csv").write_text("Feature Rain;feature_sun;FEATURE_WIND\n2;9;1\n")
-    first, layout = read_samples(tmp_path / "a.csv", {"features": []})
-    second, _ = read_samples(tmp_path / "b.csv", layout)
-    assert layout == {"features": ["rain", "wind"]}
-    assert first["features"].tolist() == second["features"].tolist() == [[2, 1]]
+    first = read_samples(tmp_path / "a.csv", {"features": []})
+    with pytest.warns(UserWarning, match="columns left out: 'feature_sun'"):
+        second = read_samples(tmp_path / "b.csv", first.layout)
+    assert first.layout == {"features": ["rain", "wind"]}
+    assert first.fields["features"].tolist() == second.fields["features"].tolist() == [[2, 1]]
+
+
+def test_the_names_in_an_old_checkpoint_find_their_columns(tmp_path):
+    (tmp_path / "a.csv").write_text("feature_तापमान,feature_wind (m/s)\n1,2\n", "utf-8")
+    samples = read_samples(tmp_path / "a.csv", {"features": ["wind_m_s", "त_पम_न"]})
+    assert samples.fields["features"].tolist() == [[2, 1]]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("a.txt", lambda path, x: np.savetxt(path, x)),
+        ("a.txt", lambda path, x: np.savetxt(path, x, "%8.3f", header="Made on Monday")),
+        ("a.csv", lambda path, x: np.savetxt(path, x, "%d", ",")),
+        ("a.csv.gz", lambda path, x: np.savetxt(path, x, delimiter=",")),
+        ("a.csv", lambda path, x: pd.DataFrame(x).to_csv(path)),
+        ("a.csv", lambda path, x: pd.DataFrame(x).to_csv(path, index=False)),
+        (
+            "a.csv",
+            lambda p, x: pd.DataFrame(x).to_csv(p, sep=";", decimal=",", header=False, index=False),
+        ),
+        ("a.csv", lambda path, x: pd.DataFrame(x).add_prefix("V").to_csv(path)),
+        ("a.xlsx", lambda path, x: pd.DataFrame(x).to_excel(path, header=False, index=False)),
+        ("a.npy", lambda path, x: np.save(path, x.T)),
+        ("a.mat", lambda path, x: savemat(path, {"X": x})),
+        ("a.mat", lambda path, x: savemat(path, {"data": {"signals": x.T}})),
+    ],
+)
+def test_a_bare_matrix_however_it_was_saved(tmp_path, name, save):
+    save(tmp_path / name, SIGNALS + 1)
+    found = read_samples(tmp_path / name, {"signals": 12}).fields["signals"]
+    np.testing.assert_array_equal(found, SIGNALS + 1)
+
+
+def test_images_go_by_number_and_lie_between_zero_and_one(tmp_path):
+    pixels = np.array([[0, 51], [102, 255]], np.uint8)
+    Image.fromarray(pixels).save(tmp_path / "10.png")
+    Image.fromarray(pixels.T).convert("RGB").save(tmp_path / "2.bmp")
+    Image.fromarray(257 * pixels[::-1].astype(np.uint16)).save(tmp_path / "1.png")
+    (tmp_path / "notes.txt").touch()
+    with pytest.warns(UserWarning, match="not images: 'notes.txt'"):
+        samples = read_samples(tmp_path, {"signals": 0})
+    assert samples.labels["file"].tolist() == ["1.png", "2.bmp", "10.png"]
+    expected = [[0.4, 1, 0, 0.2], [0, 0.4, 0.2, 1], [0, 0.2, 0.4, 1]]
+    np.testing.assert_allclose(samples.fields["signals"], expected)
+
+
+def dated(path, dates):
+    rows = (f'"{date}",{k}' for k, date in enumerate(dates))
+    path.write_text("\n".join(["date,signal_0", *rows]))
+    return in_time_order(read_samples(path, {"signals": 1})).fields["signals"][:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%b %d, %Y", "%Y%m%d", "%b %Y"],
+)
+def test_rows_are_put_in_time_order(tmp_path, form):
+    dates = pd.to_datetime(["2024-02-01", "2023-12-25", "2024-10-02", "2024-01-03"])
+    assert dated(tmp_path / "a.csv", dates.strftime(form)) == [1, 3, 0, 2]
+
+
+def test_dates_that_may_be_read_two_ways_are_refused_if_it_matters(tmp_path):
+    assert dated(tmp_path / "a.csv", ["03/01/2024", "02/01/2024"]) == [1, 0]
+    with pytest.raises(InputError, match="day or the month first"):
+        dated(tmp_path / "a.csv", ["01/02/2024", "02/01/2024"])
+    with pytest.raises(InputError, match="'soon' is not a date"):
+        dated(tmp_path / "a.csv", ["2024-01-01", "soon"])
 
 
 @pytest.mark.parametrize(
@@ -33,19 +108,21 @@ def test_named_columns_go_by_the_names_of_the_first_file(tmp_path):
 def test_arrays_of_any_real_type_and_layout(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     np.savez_compressed(tmp_path / "a.npz", Signals=array, notes=np.array([{}]))
-    for name in ("a.npy", "a.npz"):
-        arrays, _ = read_samples(tmp_path / name, {"signals": 12})
-        np.testing.assert_array_equal(arrays["signals"], SIGNALS, strict=True)
+    bare = read_samples(tmp_path / "a.npy", {"signals": 12})
+    with pytest.warns(UserWarning, match="arrays left out: 'notes'"):
+        named = read_samples(tmp_path / "a.npz", {"signals": 12})
+    for samples in (bare, named):
+        np.testing.assert_array_equal(samples.fields["signals"], SIGNALS, strict=True)
 
 
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"signals": SIGNALS.T}, r"shape \(12, 2\), but needs one sample a row, of 12"),
+        ({"signals": SIGNALS[:, 1:]}, r"shape \(2, 11\), but needs one sample a row, of 12"),
         ({"signals": np.where(SIGNALS == 14, np.nan, 1)}, r"signals\[1\], entry 2: nan"),
         ({"signals": SIGNALS * 1j}, "real numbers"),
-        ({"signals": np.array([{}])}, "not a NumPy file of numbers"),
-        ({"other": SIGNALS}, "no array 'signals'"),
+        ({"signals": np.array([{}])}, "real numbers, not object"),
+        ({"other": SIGNALS}, "no array 'signals'; it holds .* 'other' of shape .2, 12."),
         ({"signals": SIGNALS, "weights": np.ones(3)}, "differ in their number of samples"),
         ({"signals": SIGNALS, "weights": np.array([1, 0])}, "0 is not a positive number"),
     ],
@@ -53,7 +130,7 @@ def test_arrays_of_any_real_type_and_layout(tmp_path, array):
 def test_wrong_arrays_are_named(tmp_path, arrays, message):
     np.savez(tmp_path / "a.npz", **{"weights": np.ones(2), **arrays})
     with pytest.raises(InputError, match=message):
-        read_samples(tmp_path / "a.npz", {"signals": 12, "weights": 0}, positive=["weights"])
+        read_samples(tmp_path / "a.npz", {"signals": 12, "weights": 0}, Rules(["weights"]))
 
 
 def test_a_gap_in_the_numbering_is_refused(tmp_path):
@@ -65,5 +142,5 @@ def test_a_gap_in_the_numbering_is_refused(tmp_path):
 @pytest.mark.parametrize("name", ["out.xlsx", "out.pt", "out.tsv"])
 def test_csv_is_not_written_under_another_formats_name(tmp_path, name):
     with pytest.raises(InputError, match=r"written as \.csv"):
-        write_decisions(tmp_path / name, np.ones((1, 1)), ["x"])
+        write_decisions(tmp_path / name, np.ones((1, 1)), ["x"], {})
     assert not list(tmp_path.iterdir())

@@ -1,9 +1,17 @@
+import bz2
 import csv
+import gzip
+import io
+import lzma
+import warnings
+import zipfile
 
 import numpy as np
+import openpyxl
 import pytest
 
-from optlayers.recipes._io.tables import read_table, write_table
+from optlayers.recipes._io.tables import read_table
+from optlayers.recipes._io.writing import write_table
 from optlayers.recipes.errors import InputError
 
 CLEAN = 'food,protein_g,iron_mg\n"Crème, fraîche",1411,0.5\nRice,2.125,-3\nOats,7,1250.75\n'
@@ -24,7 +32,39 @@ def read(tmp_path):
     return read
 
 
+def zipped(**members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+CELLS = [["food", "protein_g", "iron_mg"], *([n, *v] for n, v in zip(NAMES, VALUES, strict=True))]
 VARIANTS = {
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(GERMAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(foods=CLEAN),
+    "workbook": workbook(data=CELLS),
+    "workbook with a margin": workbook(data=[["Foods"], [], *([None, *row] for row in CELLS)]),
+    "workbook with text numbers": workbook(data=[[str(cell) for cell in row] for row in CELLS]),
+    "spaces": CLEAN.replace(",", "  ").replace("Crème  ", "Crème,"),
+    "currency": CLEAN.replace("0.5", "$0.5").replace("-3", "-$3").replace("1250.75", '"$1,250.75"'),
+    "currency after": GERMAN.replace("0,5", "0,5 €").replace("1250,75", "1.250,75 €"),
+    "units in cells": CLEAN.replace("1411", "1411 g").replace("2.125", "2.125g"),
+    "brackets for a minus": CLEAN.replace("-3", "(3)"),
+    "full-width digits": CLEAN.replace("1411", "１４１１"),
+    "code fence": f"```csv\n{CLEAN}```\n",
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": TABS.encode("utf-16"),
@@ -61,9 +101,44 @@ def test_a_windows_code_page_is_read_and_named(read, name, page):
         assert read(GERMAN.replace(NAMES[0], name).encode(page)) == ([name, *NAMES[1:]], VALUES)
 
 
-def test_totals_are_not_a_food(read):
-    with pytest.warns(UserWarning, match="row 5: left out as totals"):
-        assert read(CLEAN + "Total,1420.125,1248.25\n") == (NAMES, VALUES)
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "Total,1420.125,1248.25\nAverage,473,416\n", r"row 5 \('Total'\), row 6 \('Av"),
+        (CLEAN.replace("mg\n", "mg\nGrand total:,1,2\n"), r"row 2 \('Grand total:'\)"),
+        (CLEAN.replace("Rice", "Minimum daily intake,5,5\nRice"), "row 3 .'Minimum daily"),
+        (CLEAN + "\nSource: a shop, 2020\n", "row 6 .'Source: a shop'"),
+        (CLEAN.replace("Rice", "Grains,,\nRice"), "row 3 .'Grains'"),
+        (CLEAN.replace("Rice", "food,protein_g,iron_mg\nRice"), "row 3 .'the header again'"),
+        (CLEAN.replace("mg\n", "mg\n,(g),(mg)\n"), "row 2: read as units: 'g', 'mg'"),
+        (workbook(notes=[["About food"]], data=CELLS), "sheet 'data', and left out 'notes'"),
+    ],
+    ids=range(8),
+)
+def test_what_is_left_out_is_named(read, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read(content) == (NAMES, VALUES)
+
+
+def test_a_total_is_known_by_its_numbers_in_any_language(tmp_path):
+    (tmp_path / "a.csv").write_text("food,a,b,c\nYhteensä,12,15,19\nx,1,2,3\ny,4,5,7\nz,7,8,9\n")
+    with pytest.warns(UserWarning, match="row 2: left out, as the total"):
+        assert read_table(tmp_path / "a.csv", ["food"]).names(0) == ["x", "y", "z"]
+
+
+@pytest.mark.parametrize("names", [("तिल", "तेल"), ("Total yoghurt", "NA"), ("007", "7")])
+def test_unusual_names_are_foods_like_any_other(read, names):
+    with warnings.catch_warnings(action="error"):
+        found = read(CLEAN.replace("Rice", names[0]).replace("Oats", names[1]))
+    assert found == ([NAMES[0], *names], VALUES)
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", "\t.", " ."])
+def test_every_digit_is_kept(tmp_path, delimiter, mark):
+    values = np.random.default_rng(0).lognormal(0, 10, (300, 2))
+    rows = (delimiter.join(repr(v).replace(".", mark) for v in row) for row in values.tolist())
+    (tmp_path / "a.csv").write_text("\n".join([f"x_0{delimiter}x_1", *rows]))
+    np.testing.assert_array_equal(read_table(tmp_path / "a.csv", ["x"]).numbers([0, 1]), values)
 
 
 @pytest.mark.parametrize(
@@ -72,20 +147,28 @@ def test_totals_are_not_a_food(read):
         ("food;protein_g;iron_mg\nRice;1.411;2\n", "row 2, column 'protein_g': .* 1.411 or 1411"),
         ('food,protein_g,iron_mg\nRice,"1,411",2\n', "row 2, column 'protein_g': .* 1.411 or 1411"),
         (CLEAN.replace("2.125", ""), "row 3, column 'protein_g': the number is missing"),
-        (CLEAN.replace("2.125", "NaN"), "row 3, column 'protein_g': 'NaN' is not a finite"),
-        (CLEAN.replace("2.125", "1e999"), "row 3, column 'protein_g': '1e999' is not a finite"),
+        (CLEAN.replace("2.125", "NaN"), "row 3, column 'protein_g': the number is missing"),
+        (CLEAN.replace("2.125", "1e999"), "row 3, column 'protein_g': .* is not a finite"),
+        (CLEAN.replace("2.125", "2.1k"), "row 3, column 'protein_g': '2.1k' is not a finite"),
+        (CLEAN.replace("2.125", "2 mg").replace("1411", "1 g"), "'protein_g' mixes 'g', 'mg'"),
+        (CLEAN.replace("2.125", "$2").replace("-3", "€3"), r"mix '\$', '€'"),
         (CLEAN.replace("2.125", "2,125"), "row 3: 4 cells, but the header has 3"),
         (CLEAN.replace("2.125,", ""), "row 3: 2 cells, but the header has 3"),
         (CLEAN.replace("Rice", '"Rice'), "row 3: check its quotation marks"),
         (CLEAN.replace("Oats", "RICE"), "row 4, column 'food': 'RICE' is in row 3 too"),
-        (CLEAN.replace("iron_mg", "zinc_mg"), "no column 'iron_mg'"),
+        (CLEAN.replace("iron_mg", "zinc_mg"), "no column 'iron_mg'; its columns are 'food', 'p"),
         (CLEAN.replace("iron_mg", "Protein g"), "more than one column 'protein_g'"),
         (CLEAN.encode() + b"Caf\xe9,1,1\n", "row 5: unknown or mixed encoding"),
         ("food,protein_g,iron_mg\n", "no rows below the header"),
         ("1,2,3\n", "no header row"),
         ("", "it is empty"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04", "damaged"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (b"MATLAB 7.3 MAT-file", "save it with -v7"),
+        (zipped(a=CLEAN, b=CLEAN), "an archive of 'a', 'b'"),
+        (workbook(May=CELLS, June=CELLS), "any of the sheets 'May', 'June'"),
     ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_what_is_ambiguous_or_missing_is_named(read, content, message):
     with pytest.raises(InputError, match=f"foods.csv.*{message}"):

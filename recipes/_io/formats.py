@@ -1,0 +1,129 @@
+"""What a file holds, told by its content: its compression, its format and its text encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import charset_normalizer
+
+from ..errors import InputError, listing, warn
+
+Kind = Literal["text", "workbook", "numpy", "matlab", "images"]
+
+READABLE = "CSV or text (which may be compressed), xlsx, .npy, .npz, .mat, or a folder of images"
+COMPRESSED = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
+}
+SIGNATURES: dict[bytes, Kind] = {
+    b"\x93NUMPY": "numpy",
+    b"MATLAB 5": "matlab",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+NOT_READ = {
+    b"MATLAB 7.3": "a MATLAB 7.3 file (save it with -v7)",
+    b"\x89HDF": "an HDF5 file",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF file",
+    b"\x89PNG": "one image",
+    b"\xff\xd8\xff": "one image",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+}
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+CODE_PAGES = [f"cp{page}" for page in (874, 932, 949, 950, *range(1250, 1259))] + ["gb18030"]
+
+
+class Source(NamedTuple):
+    path: Path
+    kind: Kind
+    content: bytes  # decompressed
+
+
+def open_source(path: Path) -> Source:
+    if path.is_dir():
+        return Source(path, "images", b"")
+    raw = path.read_bytes()
+    try:
+        return _identify(path, raw)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        raise InputError(f"{path} is a damaged or locked archive, or was cut short") from None
+
+
+def _identify(path: Path, raw: bytes) -> Source:
+    for signature, decompress in COMPRESSED.items():
+        if re.match(signature, raw):
+            return _identify(path, decompress(raw))
+    if raw.startswith(b"PK\x03\x04"):
+        return _identify_archive(path, raw)
+    for signature, name in NOT_READ.items():
+        if raw.startswith(signature):
+            raise InputError(f"{path} is {name}, which is not read: give {READABLE}")
+    kinds = (kind for signature, kind in SIGNATURES.items() if raw.startswith(signature))
+    by_suffix: dict[str, Kind] = {".npy": "numpy", ".npz": "numpy", ".mat": "matlab"}
+    return Source(path, next(kinds, by_suffix.get(path.suffix.lower(), "text")), raw)
+
+
+def _identify_archive(path: Path, raw: bytes) -> Source:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX", name)]
+        if {"[Content_Types].xml", "mimetype"} & set(names):
+            return Source(path, "workbook", raw)
+        if all(name.endswith(".npy") for name in names):
+            return Source(path, "numpy", raw)
+        if len(names) > 1:
+            raise InputError(f"{path} is an archive of {listing(names, 6)}: unpack it first")
+        return _identify(path, archive.read(names[0]))
+
+
+def decode(source: Source) -> str:
+    """The text, with one kind of line end."""
+    text = _decode(source.path, source.content).replace("\0", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(path: Path, raw: bytes) -> str:
+    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and 4 * raw.count(0) > len(raw):
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = len((raw[: error.start] + b".").splitlines())
+    guess = None if encoding else _code_page(raw)
+    if guess is None:
+        raise InputError(
+            f"{path}, row {line}: unknown or mixed encoding. Save a table as UTF-8; "
+            f"the formats that are read are {READABLE}"
+        )
+    # The numbers read the same in every code page, so a wrong guess can only garble a name.
+    warn(f"{path}, row {line}: not UTF-8, so read as {guess}; if a name looks wrong, save as UTF-8")
+    return raw.decode(guess)
+
+
+def _code_page(raw: bytes) -> str | None:
+    as_utf8 = re.findall(r"[^\0-\x7f]", raw.decode(errors="replace"))
+    if 2 * as_utf8.count("\ufffd") < len(as_utf8):
+        return None  # UTF-8 with some stray bytes, which no single encoding reads.
+    # A few accents among ASCII letters are too little for a detector, and are mostly Western.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
+        return "cp1252"
+    words = b" ".join(cell for cell in re.split(rb"[,;\t\r\n]", raw) if not cell.isascii())
+    match = charset_normalizer.from_bytes(words, cp_isolation=CODE_PAGES).best()
+    return match.encoding if match else None

@@ -1,0 +1,93 @@
+"""The rows of a table that are not data: notes, repeated headers, totals and averages."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, warn
+from .cells import is_label, is_number, key, tidy
+from .grids import Grid
+
+_SUMMARY = (
+    "totals?|subtotals?|sum|averages?|avg|mean|median|std|stdev|min(imum)?|max(imum)?|"
+    "requirements?|required|needs?|targets?|rda|rdi|intake|allowance|daily_values?|"
+    "summe|gesamt|mittelwert|durchschnitt|moyenne|totale|promedio|итого|всего|среднее|"
+    "合计|总计|合計|平均|합계|कुल"
+)
+_FILLER = "grand|sub|overall|daily|weekly|monthly|yearly|recommended|of|all|per|day|foods|rows"
+# The whole name must be of such words: "Total" is no food, but "Total yoghurt" is.
+SUMMARY = re.compile(rf"(({_FILLER})_)*({_SUMMARY})(_({_SUMMARY}|{_FILLER}))*")
+NOTE = re.compile(r"[#*†]|(sources?|notes?)\b ?:", re.IGNORECASE)
+
+
+def data_rows(path: Path, grid: Grid) -> pd.DataFrame:
+    """The cells of the rows that hold data, with a warning that names each other row."""
+    filled = grid.cells.notna()
+    for j in grid.cells.select_dtypes(exclude=["number", "bool"]):
+        column = grid.cells[j]
+        filled[j] &= ~column.isin([cell for cell in column.unique() if not str(cell).strip()])
+    cells, filled = grid.cells[filled.any(axis=1)], filled[filled.any(axis=1)]
+    other = {**_notes(grid.header, cells, filled), **_summaries(grid.header, cells)}
+    other |= _repeated_headers(grid.header, cells)
+    if shown := [f"row {row} ({text!r})" for row, text in sorted(other.items()) if text != "```"]:
+        more = f" and {len(shown) - 30} more" if len(shown) > 30 else ""
+        warn(f"{path}: left out, as notes or summaries: {', '.join(shown[:30])}{more}")
+    cells, width = cells.drop(index=list(other)), len(grid.header)
+    if grid.lengths is not None:
+        lengths = grid.lengths[cells.index]
+        spills = filled.loc[cells.index].iloc[:, width:].any(axis=1)
+        for row in cells.index[(lengths < width) | spills][:1]:
+            raise InputError(
+                f"{path}, row {row}: {lengths[row]} cells, but the header has {width}; "
+                f"is a cell missing, or does one hold {grid.delimiter!r} without quotes?"
+            )
+    if not len(cells):
+        raise InputError(f"{path}: there are no rows below the header {listing(grid.header, 6)}")
+    return cells.iloc[:, :width]
+
+
+def _notes(header: list[str], cells: pd.DataFrame, filled: pd.DataFrame) -> dict[int, str]:
+    """Footnotes, and the headings of sections: text with no numbers beside it."""
+    notes = {}
+    counts = filled.sum(axis=1)
+    for row in cells.index[(counts == 1) & (len(header) > 1)].union(cells.index[-5:]):
+        first = tidy(cells.at[row, filled.loc[row].idxmax()])
+        # In a table of two columns, a lone name is more likely a row that lacks its number.
+        alone = counts[row] == 1 and (len(header) > 2 or first == "```")
+        numbers = sum(map(is_number, cells.loc[row]))
+        if (alone and not numbers) or (NOTE.match(first) and 2 * numbers < len(header)):
+            notes[row] = first
+    return notes
+
+
+def _summaries(header: list[str], cells: pd.DataFrame) -> dict[int, str]:
+    found: dict[int, str] = {}
+    for j, column in cells.iloc[:, : len(header)].select_dtypes(exclude=["number", "bool"]).items():
+        if j == 0 or is_label(header[j]):
+            words = column[~column.astype(str).str.contains(r"\d")].dropna()
+            for word, count in words.value_counts().items():
+                # A word in many rows is a category, as in "weather: average".
+                if count <= max(2, len(cells) / 5) and SUMMARY.fullmatch(key(tidy(word))):
+                    found |= dict.fromkeys(words.index[words == word], tidy(word))
+    return found
+
+
+def _repeated_headers(header: list[str], cells: pd.DataFrame) -> dict[int, str]:
+    named = [j for j, name in enumerate(header) if name][:3]
+    same = (cells[named] == [header[j] for j in named]).all(axis=1) & bool(named)
+    return dict.fromkeys(cells.index[same], "the header again")
+
+
+def sums_up(values: np.ndarray, row: int) -> bool:
+    """Whether a row holds the total or the mean of the others, whatever it is called."""
+    others, own = np.delete(values, row, axis=0), values[row]
+    tested = np.isfinite(own) & (own != 0) & np.isfinite(others).any(axis=0)
+    # A few rows of small whole numbers can add up by chance.
+    if tested.sum() < 3 or len(others) < 3:
+        return False
+    others, own = others[:, tested], own[tested]
+    spread = np.nanstd(others, axis=0)
+    is_mean = (spread > 1e-9 * abs(own)) & (abs(np.nanmean(others, axis=0) - own) < 0.01 * spread)
+    return bool(is_mean.all() or np.allclose(np.nansum(others, axis=0), own, rtol=1e-4, atol=0))

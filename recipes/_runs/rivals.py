@@ -1,0 +1,26 @@
+"""Trains a rival that has weights of its own."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..examples import Batch, Examples, count, take
+
+Rival = TypeVar("Rival", bound=nn.Module)
+
+
+def train_rival(
+    rival: Rival, loss: Callable[[Rival, Batch], Tensor], data: Examples, steps: int, rate: float
+) -> Rival:
+    """Adam along a cosine, on batches of the recipe's own size."""
+    train, order = data.sets["train"], torch.Generator().manual_seed(data.seed)
+    optimizer = torch.optim.Adam(rival.double().parameters(), rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))
+    for rows in torch.randint(count(train), (steps, data.batch_size), generator=order):
+        optimizer.zero_grad()
+        loss(rival, take(train, rows)).mean().backward()
+        optimizer.step()
+        schedule.step()
+    return rival.eval()
