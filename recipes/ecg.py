@@ -30,7 +30,8 @@ from .recipe import Policy, Recipe
 STRENGTHS = (0.003, 0.02, 0.05, 0.1, 0.2)  # of total variation, for signals of unit mean square
 LEAST_NOISE = 1e-4  # likewise
 UNROLLED_STEPS: dict[Literal["admm", "pdhg"], int] = {"admm": 10, "pdhg": 20}
-UNROLLED_BATCHES, UNROLLED_RATE = 150, 0.08
+UNROLLED_BATCHES, UNROLLED_RATE = 150, 0.04
+CLIP = 1.0  # A step size that makes the steps diverge gives one huge gradient.
 DRAWN_WINDOWS = 6
 
 
@@ -96,11 +97,11 @@ class Model(Recipe[Data]):
         return self.log_error(self(batch), batch)
 
     def baselines(self, data: Data) -> dict[str, Policy]:
-        def trained(module: nn.Module, recover: Any, steps: int, rate: float) -> Policy:
+        def trained(module: nn.Module, recover: Any, *schedule: Any) -> Policy:
             def loss(module: nn.Module, batch: Batch) -> Tensor:
                 return self.log_error(recover(module, batch), batch)
 
-            return partial(recover, train_rival(module, loss, data, steps, rate))
+            return partial(recover, train_rival(module, loss, data, *schedule))
 
         def refiner(correct: Any) -> Policy:
             module = Refiner(correct, self.rounds, self.width, SQUARES_BASES)
@@ -119,7 +120,9 @@ class Model(Recipe[Data]):
         batches = min(UNROLLED_BATCHES, self.steps_taken)
         for method, steps in UNROLLED_STEPS.items():
             plain, learned = (LearnedSolver(layer, steps, method, width=None) for _ in range(2))
-            rivals[f"learned_{method}_steps"] = trained(learned, solve, batches, UNROLLED_RATE)
+            rivals[f"learned_{method}_steps"] = trained(
+                learned, solve, batches, UNROLLED_RATE, CLIP
+            )
             rivals[f"plain_{method}_steps"] = partial(solve, plain)
         return rivals
 

@@ -108,6 +108,8 @@ def _read_needs(needs: Table) -> tuple[list[str], np.ndarray, np.ndarray, list[s
     maximum = np.full(len(units), np.nan) if high is None else _in_unit(needs, high, units, True)
     for i in np.flatnonzero(np.isnan(minimum) & np.isnan(maximum)):
         raise InputError(f"{needs.place(i, low)}: the number is missing")
+    if len(blank := np.flatnonzero(np.isnan(minimum))):
+        warn(f"{needs.path}: there is no minimum for {listing(nutrients[i] for i in blank)}")
     for i in np.flatnonzero(minimum > maximum):
         raise InputError(f"{needs.place(i, low)}: the minimum is above the maximum")
     if not (minimum > 0).any():

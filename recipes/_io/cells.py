@@ -24,7 +24,9 @@ MISSING = (
     "–",
     ".",
 )
-DATE_COLUMN = re.compile(r"(.*_)?(date|datetime|timestamp)|time|day|week|month|quarter|year|period")
+DATE_COLUMN = re.compile(
+    r"(.*_)?(date|datetime|timestamp)|(elapsed_)?time(_m?s)?|day|week|month|quarter|year|period"
+)
 NAME_COLUMN = re.compile(r"(.*_)?(name|id)|food|item|nutrient|index|label|sample|file|unnamed_0|")
 
 CURRENCY = r"[A-Z]{0,2}[$¢£¥₠-₿]|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|Rs\.?|kr\.?|zł|元|円"
@@ -52,6 +54,8 @@ class Quantity(NamedTuple):
 
 def tidy(cell: object) -> str:
     """A cell as text on one line, with single spaces, composed accents and no terminal codes."""
+    if isinstance(cell, str) and cell.isascii() and cell.isprintable():
+        return " ".join(cell.split())
     if isinstance(cell, datetime) and cell.time() == time():
         cell = cell.date()
     if cell != cell:
@@ -62,6 +66,8 @@ def tidy(cell: object) -> str:
 
 def key(name: str) -> str:
     """A name without its case and punctuation: `Vitamin A (kIU)` is `vitamin_a_kiu`."""
+    if name.isascii():
+        return "_".join(re.findall("[a-z0-9]+", name.lower())) or name
     # Many scripts write their vowels as combining marks, which are not alphanumeric.
     kept = (c if unicodedata.category(c)[0] in "LNM" else " " for c in name.casefold())
     return "_".join("".join(kept).split()) or name

@@ -13,6 +13,7 @@ from .cells import DATE_COLUMN, key, split_unit
 from .samples import Samples
 
 LOOKS_DATED = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?.*)?|\d\d?[-/. ]\w+[-/. ]\d{4}.*")
+HAS_YEAR = re.compile(r"^\d{4}|\D\d{4}$|\w+[-/.]\w+[-/.]\d\d|^[A-Za-z]{3}-\d\d$")
 # Units of time that may share a date among several columns, from the longest.
 PARTS = ("year", "quarter", "month", "week", "date", "day", "time")
 OTHER_FORMATS = ("%b %Y", "%B %Y", "%b-%y", "%m/%Y", "%d-%b-%y", "%H:%M", "%H:%M:%S", "%b", "%B")
@@ -36,17 +37,16 @@ def date_columns(labels: Mapping[str, np.ndarray]) -> list[str]:
 def in_time_order(samples: Samples) -> Samples:
     """The rows from the earliest to the latest. Rows with no dates keep the file's order."""
     path, labels = samples.path, samples.labels
-    names = date_columns(labels)
-    times = [_times(f"{path}, column {name!r}", pd.Series(labels[name])) for name in names]
-    # A month's number or a time of day comes round again, and alone cannot order the rows.
-    if not names or (key(names[0]) != "year" and _comes_round(times[0])):
+    if not (names := date_columns(labels)):
         return samples
-    return samples.take(np.lexsort(times[::-1]))
-
-
-def _comes_round(times: np.ndarray) -> bool:
-    steps = np.sign(np.diff(times))
-    return bool(2 * len(set(times)) <= len(times) and (steps > 0).any() and (steps < 0).any())
+    first = pd.Series(labels[names[0]])
+    if re.search("year|date|stamp", key(names[0])) or HAS_YEAR.search(first[0]):
+        times = [_times(f"{path}, column {name!r}", pd.Series(labels[name])) for name in names]
+        return samples.take(np.lexsort(times[::-1]))
+    # A month or an hour with no year comes round again, so it can only show which way rows run.
+    if pd.to_numeric(first, errors="coerce").diff().iloc[1:].lt(0).all():
+        return samples.take(np.arange(len(first))[::-1])
+    return samples
 
 
 def _times(place: str, cells: pd.Series) -> np.ndarray:

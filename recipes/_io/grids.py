@@ -71,17 +71,21 @@ def _locate(path: Path, head: Head, starts: tuple[str, ...]) -> tuple[list[str],
         elif at < 0 or filled[at] < filled[first] - 1 or head[at][0].startswith("#"):
             width = max(j + 1 for cells in head[first:] for j, cell in enumerate(cells) if cell)
             return [""] * width, [""] * width, first
+        elif at > 0 and filled[at - 1] == filled[first] and _holds_units(head[at], head[first]):
+            at -= 1
     header = head[at][: max((j + 1 for j, cell in enumerate(head[at]) if cell), default=1)]
     units = [split_unit(name)[1] for name in header]
     if len(head) > at + 2 and _holds_units(head[at + 1], head[at + 2]):
-        below = [cell.strip("()[]") for cell in head[at + 1]] + [""] * len(header)
-        warn(f"{path}, row {at + 2}: read as units: {listing(filter(None, below), 8)}")
+        below = [cell.strip("()[]-–") for cell in head[at + 1]] + [""] * len(header)
+        warn(f"{path}, row {at + 2}: read as units: {listing(filter(None, head[at + 1]), 8)}")
         return header, [new or old for new, old in zip(below, units, strict=False)], at + 2
     return header, units, at + 1
 
 
 def _holds_units(cells: list[str], following: list[str]) -> bool:
     above = [cell for cell, below in zip(cells, following, strict=False) if is_number(below)]
+    if set(cells) - {""} in ({"-"}, {"–"}):  # "no unit", for every column
+        return True
     return not any(map(is_number, cells)) and any(cell not in MISSING for cell in above)
 
 
@@ -133,24 +137,37 @@ def _from_text(source: Source, starts: tuple[str, ...]) -> Grid:
     top = (quantity(cell) for cells in heads[delimiter][skipped:][:20] for cell in cells)
     marks = decimal_marks(top, point_by_default=delimiter in ", ")
     mark = marks.pop() if len(marks) == 1 and marks != {separator} else ""
-    # Where the first rows leave the decimal mark open, pandas must not guess it.
+    cells = _parse(body, separator, mark, header, max(len(header), *lengths))[: len(lengths)]
+    rows = pd.RangeIndex(skipped + 1, skipped + 1 + len(cells))
+    return Grid(header, units, cells.set_axis(rows), pd.Series(lengths, rows), delimiter, mark)
+
+
+def _parse(
+    lines: list[str], separator: str, mark: str, header: list[str], width: int
+) -> pd.DataFrame:
+    """Columns of plain numbers as floats, and the rest as text. With no `mark`, all is text."""
+    content = "\n".join([*lines, "", ""]).encode()
     labels = [j for j, name in enumerate(header) if name and is_label(name)]
-    width = max(len(header), *lengths)
-    cells = pd.read_csv(
-        io.BytesIO("\n".join([*body, "", ""]).encode()),
+    return pd.read_csv(
+        io.BytesIO(content),
         sep=separator,
         names=range(width),
         dtype=dict.fromkeys(labels, object) if mark else object,
         decimal=mark or ".",
-        float_precision="round_trip",
+        float_precision="high" if _has_short_numbers(content, mark) else "round_trip",
         na_values={j: [""] if j in labels else MISSING for j in range(width)},
         keep_default_na=False,
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
-    )[: len(lengths)]
-    rows = pd.RangeIndex(skipped + 1, skipped + 1 + len(cells))
-    return Grid(header, units, cells.set_axis(rows), pd.Series(lengths, rows), delimiter, mark)
+    )
+
+
+def _has_short_numbers(content: bytes, mark: str) -> bool:
+    """Pandas' fast parser, four times as quick, is exact up to 15 digits and exponents of 7."""
+    digits = content.translate(bytes.maketrans(b"123456789", b"0" * 9), mark.encode())
+    large = (re.search(e + rb"[-+]?(?!0*[0-7]\b)\d", content) for e in (b"e", b"E"))
+    return b"0" * 16 not in digits and not any(large)
 
 
 def _tabs_for_spaces(lines: list[str]) -> list[str]:

@@ -26,8 +26,8 @@ def data_rows(path: Path, grid: Grid) -> pd.DataFrame:
     """The cells of the rows that hold data, with a warning that names each other row."""
     filled = grid.cells.notna()
     for j in grid.cells.select_dtypes(exclude=["number", "bool"]):
-        column = grid.cells[j]
-        filled[j] &= ~column.isin([cell for cell in column.unique() if not str(cell).strip()])
+        if blank := [cell for cell in grid.cells[j].unique() if not str(cell).strip()]:
+            filled[j] &= ~grid.cells[j].isin(blank)
     cells, filled = grid.cells[filled.any(axis=1)], filled[filled.any(axis=1)]
     other = {**_notes(grid.header, cells, filled), **_summaries(grid.header, cells)}
     other |= _repeated_headers(grid.header, cells)
@@ -84,6 +84,7 @@ def sums_up(values: np.ndarray, row: int) -> bool:
     """Whether a row holds the total or the mean of the others, whatever it is called."""
     others, own = np.delete(values, row, axis=0), values[row]
     tested = np.isfinite(own) & (own != 0) & np.isfinite(others).any(axis=0)
+    tested &= ~np.isinf(others).any(axis=0)
     # A few rows of small whole numbers can add up by chance.
     if tested.sum() < 3 or len(others) < 3:
         return False

@@ -160,7 +160,7 @@ def _bare_matrix(table: Table, name: str, columns: Columns, rules: Rules) -> lis
     numeric = [j for j in range(len(table.header)) if not (table.is_label(j) or table.is_empty(j))]
     if other or (named and isinstance(columns, list)) or width(columns) not in (0, len(numeric)):
         return []
-    if named:
+    if named and numeric:
         warn(f"{table.path}: the {name} are taken from {listing(table.header[j] for j in numeric)}")
     if isinstance(columns, list) and len(numeric) == len(columns):
         return [numeric[k] for k in _array_order(table.path, name, columns, rules)]

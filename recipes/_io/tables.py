@@ -26,6 +26,9 @@ from .formats import Source, open_source
 from .grids import Grid, read_grid
 from .rows import data_rows, sums_up
 
+# A column that pandas left as text: a code for each row, the distinct cells, and their meanings.
+Parsed = tuple[np.ndarray, list[object], list[Quantity]]
+
 
 class Table:
     """The rows of data below a header. Columns are given by position, which `column` finds."""
@@ -33,6 +36,8 @@ class Table:
     def __init__(self, path: Path, grid: Grid) -> None:
         self.path, self.header, self.grid = path, grid.header, grid
         self.cells = data_rows(path, grid)
+        self._parsed: dict[int, Parsed] = {}
+        self._quantity = cache(quantity)
         self._leave_out_totals()
 
     @property
@@ -68,7 +73,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether most of what the column holds is not numbers."""
-        if column not in self._parsed:
+        if is_numeric_dtype(self.cells[column]):
             return False
         values = self._values(column)
         missing = self._each(column, lambda cell, _: tidy(cell) in MISSING, True)
@@ -99,13 +104,13 @@ class Table:
     def units(self, column: int) -> np.ndarray:
         """The unit of each number in a column: its own, or else the header's."""
         above = self.grid.units[column]
-        if column not in self._parsed:
+        if is_numeric_dtype(self.cells[column]):
             return np.full(len(self.cells), above, dtype=object)
         return self._each(column, lambda _, read: read.unit or above, above, object)
 
     def unit(self, column: int) -> str:
         """The one unit of a column."""
-        read = self._parsed[column][2] if column in self._parsed else []
+        read = [] if is_numeric_dtype(self.cells[column]) else self._parse(column)[2]
         if len(units := {unit for readings, unit in read if readings and unit}) > 1:
             name = self.header[column]
             raise InputError(f"{self.path}: column {name!r} mixes {listing(sorted(units))}")
@@ -139,7 +144,7 @@ class Table:
 
     def _values(self, column: int) -> np.ndarray:
         """NaN where a cell is not one number. The whole table decides if 1,411 has decimals."""
-        if column not in self._parsed:
+        if is_numeric_dtype(self.cells[column]):
             return self.cells[column].to_numpy(float)
 
         def value(_: object, read: Quantity) -> complex:
@@ -154,22 +159,19 @@ class Table:
         self, column: int, function: Callable, empty: object, dtype: Any = None
     ) -> np.ndarray:
         """A function of each text cell and its quantity, computed once for equal cells."""
-        codes, cells, read = self._parsed[column]
+        codes, cells, read = self._parse(column)
         return np.array([*map(function, cells, read), empty], dtype)[codes]
 
-    @cached_property
-    def _parsed(self) -> dict[int, tuple[np.ndarray, list[object], list[Quantity]]]:
-        """For each column that pandas left as text: its codes, distinct cells and quantities."""
-        parsed, read = {}, cache(quantity)
-        for j, column in self.cells.items():
-            if not is_numeric_dtype(column):
-                codes, cells = pd.factorize(column.to_numpy(object))
-                parsed[j] = codes, list(cells), list(map(read, cells))
-        return parsed
+    def _parse(self, column: int) -> Parsed:
+        if column not in self._parsed:
+            codes, cells = pd.factorize(self.cells[column].to_numpy(object))
+            self._parsed[column] = codes, list(cells), list(map(self._quantity, cells))
+        return self._parsed[column]
 
     @cached_property
     def _marks(self) -> set[str]:
-        read = (cell for _, _, column in self._parsed.values() for cell in column)
+        text = self.cells.select_dtypes(exclude=["number", "bool"])
+        read = (cell for j in text for cell in self._parse(j)[2])
         plain = self.cells.select_dtypes("float")
         if self.grid.mark and (plain % 1 > 0).any(axis=None):
             return decimal_marks(read, point_by_default=False) | {self.grid.mark}
@@ -186,7 +188,7 @@ class Table:
                 values, kept = np.delete(values, end, axis=0), np.delete(kept, end)
         if len(kept) < len(self.cells):
             self.cells = self.cells.loc[kept]
-            del self._parsed
+            self._parsed.clear()
 
 
 def read_table(file: Path | Source, expected: Sequence[str]) -> Table:

@@ -20,7 +20,7 @@ def test_predict_gives_the_reported_decibels(tmp_path):
     ratio = np.sum(true**2) / np.sum((np.load(tmp_path / "x.npy") - true) ** 2)
     assert scores["learned"] == pytest.approx(10 * np.log10(ratio))
     assert scores["learned"] > scores["total_variation"] + 3
-    assert scores["learned_pdhg_steps"] > scores["plain_pdhg_steps"]
+    assert scores["learned_admm_steps"] > scores["plain_admm_steps"]
 
 
 def test_no_set_sees_any_of_another(tmp_path):

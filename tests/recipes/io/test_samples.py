@@ -78,9 +78,9 @@ def test_images_go_by_number_and_lie_between_zero_and_one(tmp_path):
     np.testing.assert_allclose(samples.fields["signals"], expected)
 
 
-def dated(path, dates):
+def dated(path, dates, name="date"):
     rows = (f'"{date}",{k}' for k, date in enumerate(dates))
-    path.write_text("\n".join(["date,signal_0", *rows]))
+    path.write_text("\n".join([f"{name},signal_0", *rows]))
     return in_time_order(read_samples(path, {"signals": 1})).fields["signals"][:, 0].tolist()
 
 
@@ -91,6 +91,14 @@ def dated(path, dates):
 def test_rows_are_put_in_time_order(tmp_path, form):
     dates = pd.to_datetime(["2024-02-01", "2023-12-25", "2024-10-02", "2024-01-03"])
     assert dated(tmp_path / "a.csv", dates.strftime(form)) == [1, 3, 0, 2]
+
+
+@pytest.mark.parametrize(
+    ("months", "order"),
+    [([11, 12, 1], [0, 1, 2]), ([3, 2, 1], [2, 1, 0]), (["Nov", "Jan"], [0, 1])],
+)
+def test_months_with_no_year_only_show_which_way_the_rows_run(tmp_path, months, order):
+    assert dated(tmp_path / "a.csv", months, "month") == order
 
 
 def test_dates_that_may_be_read_two_ways_are_refused_if_it_matters(tmp_path):

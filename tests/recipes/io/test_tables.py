@@ -110,10 +110,11 @@ def test_a_windows_code_page_is_read_and_named(read, name, page):
         (CLEAN + "\nSource: a shop, 2020\n", "row 6 .'Source: a shop'"),
         (CLEAN.replace("Rice", "Grains,,\nRice"), "row 3 .'Grains'"),
         (CLEAN.replace("Rice", "food,protein_g,iron_mg\nRice"), "row 3 .'the header again'"),
-        (CLEAN.replace("mg\n", "mg\n,(g),(mg)\n"), "row 2: read as units: 'g', 'mg'"),
+        (CLEAN.replace("mg\n", "mg\n,(g),(mg)\n"), "row 2: read as units: '.g.', '.mg.'"),
+        (CLEAN.replace("mg\n", "mg\n,-,-\n"), "row 2: read as units"),
         (workbook(notes=[["About food"]], data=CELLS), "sheet 'data', and left out 'notes'"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_left_out_is_named(read, content, message):
     with pytest.warns(UserWarning, match=message):
@@ -134,9 +135,13 @@ def test_unusual_names_are_foods_like_any_other(read, names):
 
 
 @pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", "\t.", " ."])
-def test_every_digit_is_kept(tmp_path, delimiter, mark):
-    values = np.random.default_rng(0).lognormal(0, 10, (300, 2))
-    rows = (delimiter.join(repr(v).replace(".", mark) for v in row) for row in values.tolist())
+@pytest.mark.parametrize("form", ["{:.17g}", "{:.6e}", "{:.3f}", "{:.25f}"])
+def test_every_digit_is_kept(tmp_path, delimiter, mark, form):
+    values = np.random.default_rng(0).lognormal(-10, 10 if "f" in form else 30, (300, 2))
+    values = np.vectorize(lambda v: float(form.format(v)))(values)
+    rows = (
+        delimiter.join(form.format(v).replace(".", mark) for v in row) for row in values.tolist()
+    )
     (tmp_path / "a.csv").write_text("\n".join([f"x_0{delimiter}x_1", *rows]))
     np.testing.assert_array_equal(read_table(tmp_path / "a.csv", ["x"]).numbers([0, 1]), values)
 
