@@ -1,6 +1,7 @@
 """Our cone program, written out in CVXPY with its stored entries as parameters."""
 
 import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -59,7 +60,7 @@ class Statement(NamedTuple):
 
 
 class CvxpyModel:
-    """minimize ‖Fx‖²/2 + q'x subject to Ax + s = b and s in K. The equality's multiplier is y.
+    """minimize ‖Fx‖²/2 + q'x subject to b - Ax in K. Its outputs are x, and y in parts.
 
     Attributes:
         reusable: Whether A and F are parameters, so that one statement serves every sample.
@@ -72,7 +73,7 @@ class CvxpyModel:
         self._root = root = BandedCholesky(pattern) if len(pattern.P_rows) else None
         self._entries = len(pattern.A_rows), len(root.rows) if root else 0
         self.reusable = sum(self._entries) <= MOST_PARAMETERS
-        self.size = (2 if root else 1) * n + 3 * m
+        self.size = (2 if root else 1) * n + m + 2 * sum(pattern.cones.curved_sizes)
         self.bytes_needed = 16 * (n + m) ** 2 if root or pattern.cones.curved_sizes else 0
 
     def values(self, P: np.ndarray, q: np.ndarray, A: np.ndarray, b: np.ndarray) -> list:
@@ -97,14 +98,29 @@ class CvxpyModel:
         if root:
             cost += cp.sum_squares(product(F, root.rows, root.columns, n, x)) / 2
         if m:
-            s, b = cp.Variable(m), cp.Parameter(m)
-            equality = product(A, pattern.A_rows, pattern.A_columns, m, x) + s == b
-            constraints = [equality, *in_cones(s, pattern.cones)]
-            vectors, outputs = [q, b], [x, equality.dual_variables[0]]
+            b = cp.Parameter(m)
+            excess = product(A, pattern.A_rows, pattern.A_columns, m, x) - b
+            rows, cones = _state_rows(excess, pattern.cones)
+            constraints, vectors = rows + cones, [q, b]
+            outputs = [x, *(constraint.dual_variables[0] for constraint in rows)]
         else:  # diffcp takes no problem without a constraint
             constraints, vectors, outputs = [cp.Variable() == 0], [q], [x]
         matrices = [M for M in (A, F) if isinstance(M, cp.Parameter)]
         return Statement(cp.Problem(cp.Minimize(cost), constraints), vectors + matrices, outputs)
+
+
+def _state_rows(excess: cp.Expression, cones: Cones) -> tuple[list, list]:
+    """Constraints on Ax - b whose multipliers, end to end, are y; and the cones of their slack.
+
+    Only curved cones get a slack, which makes their multiplier a plain vector in our order.
+    """
+    zero, linear = cones.zero, cones.zero + cones.nonnegative
+    rows = [excess[:zero] == 0] if zero else []
+    rows += [excess[zero:linear] <= 0] if linear > zero else []
+    if linear == cones.rows:
+        return rows, []
+    s = cp.Variable(cones.rows - linear)
+    return [*rows, excess[linear:] + s == 0], in_cones(s, replace(cones, zero=0, nonnegative=0))
 
 
 def product(

@@ -4,11 +4,13 @@ Where an answer or a gradient fails our check, our own method takes over from it
 a sample without a solution gets its certificate.
 """
 
+import logging
 import math
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,22 +20,34 @@ from cvxpylayers.torch import CvxpyLayer
 from diffcp import SolverError
 from torch import Tensor
 
-from optlayers._conic.cones import projection_jacobian
-from optlayers._conic.constants import INVALID, KKT_TOLERANCE, STATUS, UNCONVERGED
-from optlayers._conic.matvec import A_times, A_transposed_times, P_times
+from optlayers._conic.constants import (
+    INVALID,
+    KKT_TOLERANCE,
+    METHOD,
+    METHOD_CODES,
+    STATUS,
+    UNCONVERGED,
+)
 from optlayers._conic.scaled import clean
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Engine, Sensitivity
-from optlayers._engines.external.common import Units, interruptibly, is_panic, verify_external
+from optlayers._engines.external.adjoint import AdjointSystem
+from optlayers._engines.external.common import T, Units, interruptibly, is_panic, verify_external
 from optlayers._engines.external.cvxpy_model import CvxpyModel, Statement
+from optlayers._engines.external.tapes import Tape, Tapes, keys_of
 from optlayers._support import memory
 from optlayers._support.batches import divide, finite, norm_inf
 from optlayers.settings import FINEST_TOLERANCE, PDHG, CVXPYLayers
 
-# The largest system for diffcp's dense solve, which by then takes a fifth of a second a sample.
+# The largest system for diffcp's dense solve, which by then takes a tenth of a second a sample.
 # Its iterative one is loose.
-DENSE_LIMIT = 800
+DENSE_LIMIT = 600
+# Its gradients have residuals of up to 1e-4, which more backward passes, on the residual, remove.
+REFINEMENTS, REFINED, HOPELESS = 2, 1e-7, 1e-2
 CLARABEL_ITERATIONS = 200  # its default; an interior-point method that needs more has stalled
+SAMPLES_PER_THREAD = 16  # in one call of the library, whose fixed cost is that of a small solve
+
+_log = logging.getLogger("optlayers")
 
 
 class CVXPYLayersEngine(Engine):
@@ -53,6 +67,10 @@ class CVXPYLayersEngine(Engine):
         what, advice = "Compiling this problem for CVXPYLayers", 'Use backend="auto" or "pdhg".'
         memory.require(model.bytes_needed, torch.device("cpu"), what, advice)
         self._layer = _compile(model.for_all()) if model.reusable else None
+        self._last: tuple[np.ndarray, np.ndarray, CvxpyLayer] | None = None
+        self._tapes, self._is_dense = Tapes(), model.size <= DENSE_LIMIT
+        entries = len(pattern.P_rows) + len(pattern.A_rows) + model.size
+        self._tape_bytes = 200 * entries + 8 * model.size**2 * self._is_dense
         self._lock = threading.Lock()  # the library keeps the sizes of a call on its layer
 
     @cached_property
@@ -72,16 +90,17 @@ class CVXPYLayersEngine(Engine):
         data = ConeData(*(part.cpu() for part in data))
         valid = finite(*data).expand(data.batch, 1)
         data = clean(data, valid)
-        units = Units.of(pattern, data)
-        samples = valid[:, 0].nonzero()[:, 0]
-        found = Point(*self._run(units.express(pattern, data), None, samples, deadline))
-        result = verify_external(pattern, data, units.restore(found), self.settings.tolerance)
+        found = self._solve(data, valid[:, 0].nonzero()[:, 0], deadline)
+        result = verify_external(pattern, data, found, self.settings.tolerance)
         result = result.by("cvxpylayers")
         result.info[~valid[:, 0], STATUS] = INVALID
         rest = result.info[:, STATUS] == UNCONVERGED
         if rest.any() and (left := deadline - time.monotonic()) > 0:
             own = self._own if left == math.inf else self._own_within(left)
             again = own.solve(data.select(rest), Point(result.x[rest], result.y[rest]))
+            method = again.info[:, METHOD]
+            polished = (method == METHOD_CODES["newton"]) & found.x[rest].any(1)
+            method[polished] = METHOD_CODES["cvxpylayers+newton"]
             result = result.update(rest, again)
         return Result(*(part.to(device) for part in result))
 
@@ -91,65 +110,131 @@ class CVXPYLayersEngine(Engine):
         gx, gy = gx.cpu(), gy.cpu()
         found = self._differentiate(data, point, gx, gy)
         if (rest := ~(found.error <= KKT_TOLERANCE)).any():
+            _log.info("optlayers replaces %d of CVXPYLayers' %d gradients.", rest.sum(), len(rest))
             again = self._own.solve_kkt(data.select(rest), point.select(rest), gx[rest], gy[rest])
             for whole, part in zip(found, again, strict=True):
                 whole[rest] = part
         return Sensitivity(*(part.to(device) for part in found))
 
+    def _solve(self, data: ConeData, samples: Tensor, deadline: float) -> Point:
+        """The library's point for some samples, and zeros where it has none."""
+        units, record = Units.of(self.pattern, data), torch.is_grad_enabled()
+        keys, data = keys_of(data, data.batch), units.express(self.pattern, data)
+        found = Point(torch.zeros_like(data.q), torch.zeros_like(data.b))
+        self._tapes.drop_used()
+        for at, tape in self._run(data, keys, samples, deadline, record):
+            for whole, part in zip(found, tape.outputs, strict=False):
+                whole[at] = part.detach()
+            if record:
+                self._tapes.keep(tape)
+        return units.restore(found)
+
     def _differentiate(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
         """The library's u = -∂q and w = ∂b, with their residual in the KKT equations."""
-        pattern, units = self.pattern, Units.of(self.pattern, data, point)
+        pattern, keys = self.pattern, keys_of(data, len(gx))
+        if data.batch < len(gx):
+            data = data._replace(q=data.q.expand(len(gx), -1))
+        data = clean(data, finite(*data))
+        units = Units.of(pattern, data)
         data, at = units.express(pattern, data), Point(point.x / units.x, point.y / units.y)
+        system = AdjointSystem(pattern, data, at)
+        g = units.restore(Point(gx, gy))
+        u, w = self._pull_back(data, keys, g)
+        for _ in range(REFINEMENTS):
+            error = system.error(u, w, g)
+            if not (loose := (error > REFINED) & (error < HOPELESS)).any():
+                break
+            # Moving w by its residual leaves one of the form D gy, which the library can take.
+            gy = system.residuals(u, w, g).y * loose
+            w = w + gy
+            du, dw = self._pull_back(data, keys, Point(system.residuals(u, w, g).x * loose, gy))
+            u, w = u - du, w - dw
+        found = units.restore(Point(u / units.cost, w / units.cost))
+        return Sensitivity(*found, system.error(u, w, g)[:, 0])
+
+    def _pull_back(self, data: ConeData, keys: list[bytes], g: Point) -> Point:
+        """One backward pass of the library. Zeros stand where it has nothing."""
         # diffcp takes a cotangent below 1e-8 for zero, so it is given one of size one.
-        gx, gy = units.restore(Point(gx, gy))
-        size = torch.maximum(norm_inf(gx), norm_inf(gy))
-        cotangent = Point(divide(gx, size), divide(gy, size))
+        size = torch.maximum(norm_inf(g.x), norm_inf(g.y))
+        cotangent = Point(divide(g.x, size), divide(g.y, size))
+        gradients = Point(torch.zeros_like(g.x), torch.zeros_like(g.y))
         samples = ((size > 0) & size.isfinite()).nonzero()[:, 0]
-        dq, w = self._run(data, cotangent, samples, math.inf)
-        error = _kkt_error(pattern, data, at, cotangent, -dq, w)
-        return Sensitivity(*units.restore(Point(*(z * size / units.cost for z in (-dq, w)))), error)
+        for tape, rows, served in self._tapes_for(data, keys, samples):
+            found = self._guarded(partial(tape.pull_back, rows, cotangent.select(served)))
+            for whole, part in zip(gradients, found or (), strict=False):
+                whole[served] = part
+        return Point(-size * gradients.x, size * gradients.y)
+
+    def _tapes_for(
+        self, data: ConeData, keys: list[bytes], samples: Tensor
+    ) -> Iterator[tuple[Tape, list[int], Tensor]]:
+        """Tapes, some of their rows, and the samples that those serve. What has none is solved."""
+        places, missing = self._tapes.places(), []
+        # Equal samples share a row, and so need a backward pass each.
+        passes: dict[tuple[Tape, int], dict[int, int]] = defaultdict(dict)
+        seen: Counter[bytes] = Counter()
+        for sample in samples.tolist():
+            if (key := keys[sample]) in places:
+                (tape, row), seen[key] = places[key], seen[key] + 1
+                passes[tape, seen[key]][row] = sample
+            else:
+                missing.append(sample)
+        for (tape, _), served in passes.items():
+            yield tape, list(served), torch.tensor(list(served.values()))
+        for at, tape in self._run(data, keys, samples.new_tensor(missing), math.inf, record=True):
+            self._tapes.keep(tape)
+            yield tape, list(range(len(at))), at
 
     def _run(
-        self, data: ConeData, cotangent: Point | None, samples: Tensor, deadline: float
-    ) -> Sequence[Tensor]:
-        """(x, y), or given their cotangent (∂q, ∂b). Zeros stand where the library has nothing."""
-        results = torch.zeros_like(data.q), torch.zeros_like(data.b)
-        together = torch.get_num_threads() if self._model.reusable else 1
+        self, data: ConeData, keys: list[bytes], samples: Tensor, deadline: float, record: bool
+    ) -> Iterator[tuple[Tensor, Tape]]:
+        """Solve some samples, a few to a call. Gives the places and the tape of each that works."""
+        together = torch.get_num_threads() * (1 if deadline < math.inf else SAMPLES_PER_THREAD)
+        if not (self._model.reusable or (_are_alike(data.P) and _are_alike(data.A))):
+            together = 1
         pieces = list(samples.split(together)) if len(samples) else []
         while pieces and (left := deadline - time.monotonic()) > 0:
             at = pieces.pop()
-            given = [part[at].numpy() for part in (*data, *(cotangent or ()))]
-            found = interruptibly(partial(self._try, given, left))
-            if found is None and len(at) > 1:  # one sample without a solution fails them all
+            given, options = [part[at].numpy() for part in data], self._options(left, record)
+            if found := self._guarded(partial(self._call, given, options, record)):
+                size = len(at) * self._tape_bytes
+                yield at, Tape([keys[i] for i in at.tolist()], *found, size)
+            elif len(at) > 1:  # one sample without a solution fails them all
                 pieces += at.split(1)
-            for whole, part in zip(results, found or (), strict=False):
-                whole[at] = part
-        return results
 
-    def _try(
-        self, given: Sequence[np.ndarray], seconds: float, _: object
-    ) -> Sequence[Tensor] | None:
-        try:
-            with self._lock, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module="diffcp|cvxpylayers")
-                return self._call(given, seconds)
-        except BaseException as error:
-            if isinstance(error, SolverError) and "interrupted" in str(error):
-                raise KeyboardInterrupt from None  # SCS takes the signal for itself
-            if isinstance(error, SolverError | np.linalg.LinAlgError) or is_panic(error):
-                return None
-            raise
+    def _guarded(self, work: Callable[[], T]) -> T | None:
+        """What some work of the library gives, or None if it gives up."""
 
-    def _call(self, given: Sequence[np.ndarray], seconds: float) -> Sequence[Tensor]:
-        """One call of the library. No graph outlives it, so a gradient takes a solve of its own."""
-        (P, q, A, b, *cotangent), count = given, 2 if self.pattern.m else 1
-        layer = self._layer or _compile(self._model.for_one(P, A))
+        def attempt(_: object) -> T | None:
+            try:
+                with self._lock, warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", module="diffcp|cvxpylayers")
+                    return work()
+            except BaseException as error:
+                if isinstance(error, SolverError) and "interrupted" in str(error):
+                    raise KeyboardInterrupt from None  # SCS takes the signal for itself
+                if isinstance(error, SolverError | np.linalg.LinAlgError) or is_panic(error):
+                    return None
+                raise
+
+        return interruptibly(attempt)
+
+    def _call(
+        self, given: Sequence[np.ndarray], options: dict[str, Any], record: bool
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """One call of the library: (x, y), and the (q, b) that they are functions of."""
+        P, q, A, b = given
+        layer = self._layer or self._layer_for(P[:1], A[:1])
         values = [torch.tensor(part) for part in self._model.values(P, q, A, b)]
-        leaves = [value.requires_grad_(bool(cotangent)) for value in values[:count]]
-        outputs = layer(*values, solver_args=self._options(seconds, bool(cotangent)))
-        if not cotangent:
-            return outputs
-        return torch.autograd.grad(outputs, leaves, [torch.tensor(g) for g in cotangent[:count]])
+        leaves = [value.requires_grad_(record) for value in values[: 2 if self.pattern.m else 1]]
+        x, *y = layer(*values, solver_args=options)
+        return [x, torch.cat(y, 1)] if y else [x], leaves
+
+    def _layer_for(self, P: np.ndarray, A: np.ndarray) -> CvxpyLayer:
+        """A layer with these matrices as constants. The last one serves while they stay."""
+        if self._last is None or not all(map(np.array_equal, self._last[:2], (P, A))):
+            self._last = P.copy(), A.copy(), _compile(self._model.for_one(P, A))
+        return self._last[2]
 
     def _options(self, seconds: float, backward: bool) -> dict[str, Any]:
         limit = self.settings.max_iterations
@@ -161,8 +246,9 @@ class CVXPYLayersEngine(Engine):
             options = {"solve_method": "Clarabel", "max_iter": min(limit, CLARABEL_ITERATIONS)}
             options |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
             options["time_limit"] = seconds
+        options["n_jobs_forward"] = threads = torch.get_num_threads()
         if backward:
-            options["mode"] = "dense" if self._model.size <= DENSE_LIMIT else "lsqr"
+            options |= {"mode": "dense" if self._is_dense else "lsqr", "n_jobs_backward": threads}
         return options
 
 
@@ -170,12 +256,5 @@ def _compile(statement: Statement) -> CvxpyLayer:
     return CvxpyLayer(*statement, canon_backend="COO")
 
 
-def _kkt_error(
-    pattern: Pattern, data: ConeData, point: Point, cotangent: Point, u: Tensor, w: Tensor
-) -> Tensor:
-    """The relative residual of Pu + A'w = gx and D(Au + w - gy) = w."""
-    D = projection_jacobian(pattern.cones, point.y + A_times(pattern, data.A, point.x) - data.b)
-    first = P_times(pattern, data.P, u) + A_transposed_times(pattern, data.A, w) - cotangent.x
-    second = D(A_times(pattern, data.A, u) + w - cotangent.y) - w
-    residual, right = torch.cat([first, second], 1), torch.cat([cotangent.x, D(cotangent.y)], 1)
-    return (norm_inf(residual) / norm_inf(right)).where(norm_inf(residual) != 0, 0)[:, 0]
+def _are_alike(rows: Tensor) -> bool:
+    return bool((rows == rows[:1]).all())

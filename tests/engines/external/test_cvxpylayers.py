@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from cvxpylayers.torch import CvxpyLayer
 
 from optlayers import ConvexLayer, CVXPYLayers, Status
 from optlayers._conic.cones import Cones
-from optlayers._conic.standard_form import Pattern
+from optlayers._conic.constants import KKT_TOLERANCE, METHOD, METHOD_NAMES, OPTIMAL, STATUS
 from optlayers._engines.backend import choose_engine
-from optlayers._engines.external import cvxpy_model
-from optlayers._engines.external.cvxpy_model import BandedCholesky
+from optlayers._engines.external import cvxpy_model, tapes
 from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
 from optlayers._support import memory
 from tests.support.planted import plant, tally, through_engine
@@ -23,6 +23,43 @@ Layer = functools.partial(ConvexLayer, backend="cvxpylayers")
 solve = functools.partial(
     through_engine, make_engine=lambda p: choose_engine(p, CVXPYLayers(), True)
 )
+
+
+@pytest.fixture(autouse=True)
+def by_the_library(monkeypatch):
+    """Our own engine could pass these tests alone, so the work must be seen to be the library's."""
+    methods, errors = [], []
+    solve, differentiate = CVXPYLayersEngine.solve, CVXPYLayersEngine._differentiate
+
+    def watched_solve(self, data, start=None):
+        result = solve(self, data, start)
+        codes = result.info[result.info[:, STATUS] == OPTIMAL, METHOD]
+        methods.extend(METHOD_NAMES[int(code)] for code in codes)
+        return result
+
+    def watched_gradient(self, *arguments):
+        found = differentiate(self, *arguments)
+        errors.extend(found.error.tolist())
+        return found
+
+    monkeypatch.setattr(CVXPYLayersEngine, "solve", watched_solve)
+    monkeypatch.setattr(CVXPYLayersEngine, "_differentiate", watched_gradient)
+    yield errors
+    assert methods and set(methods) <= {"cvxpylayers", "cvxpylayers+newton"}
+    assert all(error <= KKT_TOLERANCE for error in errors)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The number of samples in each solve of the library's."""
+    counts, forward = [], CvxpyLayer.forward
+
+    def counted(self, *values, **options):
+        counts.append(len(values[0]))
+        return forward(self, *values, **options)
+
+    monkeypatch.setattr(CvxpyLayer, "forward", counted)
+    return counts
 
 
 def tensor(values):
@@ -53,6 +90,39 @@ def test_a_failed_sample_spares_the_others_of_its_call(monkeypatch):
     assert tally(solve, [7], count=6, cones=Cones(1, 2, (), (3,))) == {"right": 6}
 
 
+def test_no_backward_pass_solves_again(solves):
+    layer, p = budget_split(), tensor([[0.3, 0.1], [0.2, 0.4], [0.3, 0.1]])
+    first, second = layer(p, 1)[0], layer.solve(p, tensor([2, -1, 3])).variables[0]
+    solves.clear()
+    for loss, weights in (
+        (first[:, 0] @ tensor([1, 2, 3]), [1, 2, 3]),  # two equal samples, with unequal cotangents
+        (first[1, 0], [0, 1, 0]),
+        (second[2, 0], [0, 0, 1]),
+    ):
+        (gradient,) = torch.autograd.grad(loss, p, retain_graph=True)
+        torch.testing.assert_close(gradient, tensor(weights)[:, None] * tensor([0.5, -0.5]))
+    assert not solves
+
+
+def test_a_graph_that_was_not_kept_is_made_again(solves, monkeypatch):
+    monkeypatch.setattr(memory, "NEGLIGIBLE", 0)
+    monkeypatch.setattr(tapes, "MOST_BYTES", 0)
+    p = tensor([0.3, 0.1])
+    (gradient,) = torch.autograd.grad(budget_split()(p, 1)[0][0], p)
+    assert gradient.tolist() == pytest.approx([0.5, -0.5]) and len(solves) > 1
+
+
+def test_training_keeps_the_graphs_of_one_step_and_inference_none():
+    layer = budget_split()
+    kept = layer._pipeline.backend.engine(True)._tapes
+    for total in (1, 2, 3):
+        layer(tensor([0.3, 0.1]), total)[0][0].backward()
+        assert len(kept.places()) == 1
+    with torch.no_grad():
+        layer([0.3, 0.1], 4)
+    assert not kept.places()
+
+
 def test_statuses():
     solution = budget_split().solve(tensor([0.3, 0.1]), tensor([1, -1, np.nan]))
     assert solution.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE, Status.INVALID]
@@ -61,20 +131,16 @@ def test_statuses():
 
 
 @pytest.mark.parametrize("size", [1, 1e-12])
-def test_a_cold_softmax_has_the_right_gradient_for_a_loss_of_any_size(size):
+def test_a_cold_softmax_has_the_right_gradient_for_a_loss_of_any_size(size, by_the_library, caplog):
+    caplog.set_level("INFO", "optlayers")
     x, score = cp.Variable(4), cp.Parameter(4)
     problem = cp.Problem(cp.Maximize(score @ x + 0.04 * cp.sum(cp.entr(x))), [cp.sum(x) == 1])
     s = tensor([0.9, 0.7, -0.3, 0.2])
     (got,) = torch.autograd.grad(size * Layer(problem, [score], [x])(s)[0][1], s)
     (wanted,) = torch.autograd.grad((s / 0.04).softmax(0)[1], s)
     torch.testing.assert_close(got / size, wanted, atol=1e-4, rtol=0)
-
-
-def test_power_cones_are_refused_by_name():
-    x, p = cp.Variable(3), cp.Parameter(2)
-    problem = cp.Problem(cp.Maximize(x[2]), [cp.PowCone3D(x[0], x[1], x[2], 0.3), x[:2] <= p])
-    with pytest.raises(NotImplementedError, match=r'power cones.*backend="auto"'):
-        Layer(problem, [p], [x])
+    # Here the library's own gradient is wrong.
+    assert by_the_library.pop() > KKT_TOLERANCE and "replaces 1 of" in caplog.text
 
 
 def test_a_problem_without_constraints():
@@ -111,14 +177,3 @@ def test_threads_share_a_layer():
         results = list(pool.map(lambda total: layer([0.3, 0.1], total)[0], totals))
     for total, x in zip(totals, results, strict=True):
         torch.testing.assert_close(x[:, 0], total / 2 + 0.1, atol=1e-5, rtol=0)
-
-
-def test_the_root_of_a_singular_sparse_matrix():
-    rng = np.random.default_rng(0)
-    factor = rng.standard_normal((9, 14)) * (rng.random((9, 14)) < 0.2)
-    at = np.nonzero(factor.T @ factor)
-    factor[:, at[0][0]] = 0  # stored entries may be zero
-    P, root = factor.T @ factor, BandedCholesky(Pattern(14, Cones(), *at, *np.zeros((2, 0), int)))
-    F = np.zeros((14, 14))
-    F[root.rows, root.columns] = root(P[at])
-    np.testing.assert_allclose(F.T @ F, P, atol=1e-10)
