@@ -27,6 +27,7 @@ from optlayers._conic.operators import Operator, absolute, operator
 from optlayers._conic.scaled import scale
 from optlayers._conic.standard_form import ConeData, Pattern, Point
 from optlayers._engines.backend import Backend
+from optlayers._engines.base import Attempt
 from optlayers._support.batches import divide, norm_inf
 from optlayers.settings import Settings
 
@@ -144,7 +145,8 @@ class CentralPath:
     def _step(
         self, data: ConeData, barriers: Barriers, at: Central, sides: Point
     ) -> tuple[Tensor, Tensor, Tensor]:
-        u, dy, _ = self.model.engine(at.x.is_cpu).solve_kkt(*self.model_at(data, at), *sides)
+        engine = self.model.engine(at.x.is_cpu).trying(Attempt(strict=False))
+        u, dy, _ = engine.solve_kkt(*self.model_at(data, at), *sides)
         dx, z = u.split([self.pattern.n, self._width], 1)
         ds = scatter_add(torch.zeros_like(dy[:1]), self._rows, at.L * gather(z, self._columns))
         primal = barriers.inverse_max_step(at.s, ds, in_dual=False)

@@ -69,7 +69,7 @@ def _solve(
     kernels.add_runs(
         *tables.data, buffer, route.data.layout, sources, route.sources.layout, route.size
     )
-    found, optimal = backend.solve(ConeData(*parts), start, batch.shape)
+    found, optimal = backend.solve(ConeData(*parts), start, batch.shape, batch.rounding)
     if not optimal:
         raise Unusual(found)
     point = Point(found.x, found.y)

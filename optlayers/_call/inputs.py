@@ -20,6 +20,11 @@ REAL_PART = {
     torch.complex64: torch.float32,
     torch.complex128: torch.float64,
 }
+# A few operations before the layer, such as a softmax, leave a few units in the last place.
+ROUNDING = {
+    dtype: 4 * torch.finfo(dtype).eps
+    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.complex64)
+}
 
 
 class Packed(NamedTuple):
@@ -58,6 +63,11 @@ class Batch(NamedTuple):
     @property
     def device(self) -> torch.device:
         return self.tensors[0].device if self.tensors else torch.device("cpu")
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that the inputs may have from their dtypes, beyond that of float64."""
+        return max([ROUNDING.get(tensor.dtype, 0.0) for tensor in self.tensors], default=0.0)
 
     def flatten(self) -> list[Tensor]:
         """Double-precision values of shape (size, *slot.shape), or (1, *slot.shape) if shared."""

@@ -105,6 +105,8 @@ class Pipeline:
         pattern, device = self.backend.pattern, batch.device
         if (point.x.shape[-1], point.y.shape[-1]) != (pattern.n, pattern.m):
             return None
+        if warm_start is not True:  # a `Solution` keeps its point in the form that pickles have
+            point = pattern.rotate_point(point)
         axes = point.x.shape[:-1]
         if axes.numel() != batch.size:
             try:
@@ -132,7 +134,9 @@ class Pipeline:
             self.program.check(values, batch.shape)
         measure = not report or invalid is not None  # only a `Solution` shows the residuals
         (x, y, info), optimal = (
-            (found, False) if found else self.backend.solve(data, start, batch.shape, measure)
+            (found, False)
+            if found
+            else self.backend.solve(data, start, batch.shape, batch.rounding, measure)
         )
         if invalid is not None and invalid.any():  # it need not have reached the cone data
             info, optimal = info.clone(), False
@@ -193,7 +197,7 @@ class Pipeline:
         flat = [self.program.value(values, objective) for objective in both]
         value, bound = self._outputs(batch, flat, failed)
         value, bound, info = _at_home(batch, (value, bound, batch.unflatten(info)))
-        start = Point(*map(batch.unflatten, fixed))
+        start = Point(*map(batch.unflatten, pattern.rotate_point(fixed)))
         return make_solution(self.variables(batch, solved), value, bound, info, start)
 
     def _check_memory(self, batch: Batch) -> None:
@@ -227,7 +231,7 @@ class Pipeline:
         if failed.all():
             return self.attach(batch, solved)
         start = start and Point(*masking.replace_failed(start, failed))
-        (x, y, info), _ = self.backend.solve(solved.data, start, batch.shape)
+        (x, y, info), _ = self.backend.solve(solved.data, start, batch.shape, batch.rounding)
         info = torch.where(failed[:, None], solved.info, info)
         return solved._replace(point=Point(x, y), info=info, failed=self.backend.failed(info))
 

@@ -96,4 +96,5 @@ def assemble(builder: ProgramBuilder, objective: Terms) -> Assembly:
                 f"A constant in the {name} is NaN or infinite. Only a bound that always holds, "
                 "such as x <= inf, may be infinite."
             )
-    return Assembly(Pattern(builder.n, cones, *P_at, *A_at), P, q, A, b, rows)
+    blocks = tuple(sorted({0, *(start for start in builder.variable_starts if start < builder.n)}))
+    return Assembly(Pattern(builder.n, cones, *P_at, *A_at, blocks=blocks), P, q, A, b, rows)

@@ -35,10 +35,12 @@ class ProgramBuilder:
         self.dense_rows = DenseRows()
         self.blocks: list[RowBlock] = []
         self.n = self.m = 0
+        self.variable_starts: list[int] = []
 
     def unknowns(self, shape: Shape) -> Terms:
         """An array of new unknowns."""
         entries = np.arange(math.prod(shape))
+        self.variable_starts.append(self.n)
         start, self.n = self.n + 1, self.n + len(entries)
         return Terms.of(shape, entries, start + entries, 0, 1.0)
 

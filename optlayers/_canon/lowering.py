@@ -34,6 +34,22 @@ _PRODUCTS = {
     cp.convolve: products.convolve,
 }
 
+LEAST_WEIGHT = 1e-30
+
+
+def _weight(terms: Terms, factor: Any, other: Any, quadratic: bool) -> Terms:
+    """A factor's terms, kept from being exactly zero if it weighs an atom.
+
+    Under a weight of zero the atom's epigraph variable would be free, and the slope in the weight
+    would come out as zero. The least weight keeps it tight, which gives the slope to the right.
+    """
+    if not terms.has_sources or terms.is_complex or not factor.is_constant() or other.is_affine():
+        return terms
+    if quadratic and other.is_quadratic():
+        return terms
+    sign = 1.0 if factor.is_nonneg() else -1.0
+    return terms + Terms.of(terms.shape, np.unique(terms.entry), 0, 0, sign * LEAST_WEIGHT)
+
 
 class Lowering:
     """Lowers each expression once, however often it is used.
@@ -151,7 +167,8 @@ class Lowering:
                 args = [arg.args[0] if isinstance(arg, Promote) else arg for arg in args]
         left, right = (self.terms(arg, quadratic) for arg in args)
         if not isinstance(node, DivExpression):
-            return left, right
+            first, second = args
+            return _weight(left, first, second, quadratic), _weight(right, second, first, quadratic)
         if right.has_sources:
             return left, parameter_atoms.entrywise(self.builder.sources, torch.reciprocal, right)
         if len(right) < right.size:

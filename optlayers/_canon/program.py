@@ -20,6 +20,7 @@ from optlayers._canon.leaves import parameter_terms
 from optlayers._canon.lowering import Lowering
 from optlayers._canon.maps import ArrayMap, VectorMap
 from optlayers._canon.parameters import Parameter
+from optlayers._canon.rotation import rotate_cones
 from optlayers._canon.runs import tabulate
 from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Terms
@@ -98,7 +99,10 @@ class Program:
         with np.errstate(divide="ignore", invalid="ignore"):
             objective, primal, dual = _lower(lowering, problem, variables, gp)
             objective = objective.scaled(self._sign)
-            self.pattern, *data, rows = assemble(builder, objective)
+            assembly = assemble(builder, objective)
+        multipliers = [dual[id(v)].source - 1 for v in variables if id(v) not in primal]
+        returned = assembly.rows[np.concatenate([np.zeros(0, int), *multipliers])]
+        self.pattern, *data, rows = rotate_cones(assembly, returned)
 
         self.data = [VectorMap(part, sources.starts) for part in data]
         self._data_blocks = sources.needed(block for part in self.data for block in part.reads)

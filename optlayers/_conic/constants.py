@@ -2,6 +2,7 @@
 
 # Status codes, as `Status` names them.
 OPTIMAL, INFEASIBLE, UNBOUNDED, INVALID, UNCONVERGED = range(5)
+DOUBTFUL = 5  # an engine's word for a sample that other units may serve better; users never see it
 
 # The columns of a solve's `info`.
 INFO_COLUMNS = 6
@@ -29,6 +30,7 @@ METHOD_CODES = {name: code for code, name in enumerate(METHOD_NAMES)}
 BALANCE_PASSES = 24
 BALANCED = 1.5  # the passes end once no factor is further from one than this
 RUIZ_PASSES = 4
+NEGLIGIBLE_ENTRY = 1e-13  # of A's largest; the kernels take less for noise, and do not scale it up
 
 # PDHG, after Lu and Yang, "Restarted Halpern PDHG for linear programming" (2024). These define the
 # map of `steps=K`, so a change would alter what stored layers return.
@@ -58,6 +60,12 @@ GAP_FLOOR = 1e-6
 # for at most this many times the size of the data.
 GROWTH_LIMIT = 100.0
 
+# Accuracy. An answer must also pass a componentwise test, at this many times the residual that the
+# solver aims for.
+COMPONENTWISE_SLACK = 1e3
+NOISE_TO_ERROR = 1e-4  # an entry below this fraction of that test's bound is rounding noise
+CONE_RANGE = 1e-6  # a cone whose sides are further apart than this needs units of its own
+
 # Certificates.
 # A huge solution looks like a ray, so a ray's residual must be a far smaller fraction of the terms
 # that it sums, and those have no floor. Entries that should vanish are cleared instead.
@@ -69,3 +77,4 @@ RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a fraction of i
 # The KKT system.
 REGULARIZATION = 1e-7  # δ: makes the matrix quasi-definite; refinement removes its effect
 KKT_TOLERANCE = 1e-6  # a gradient with a larger relative residual gets a warning
+KKT_COMPONENTWISE = 1e-5  # the same, for its componentwise residual

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from optlayers._conic.cones.product import Product
-from optlayers._conic.constants import NORM_MARGIN, POWER_ITERATIONS
+from optlayers._conic.constants import NEGLIGIBLE_ENTRY, NORM_MARGIN, POWER_ITERATIONS
 from optlayers._conic.operators import Operator, absolute, operator
 from optlayers._conic.scaling import Scaling, equilibrate
 from optlayers._conic.standard_form import ConeData, Pattern, Point
-from optlayers._support.batches import divide, noise, norm_2
+from optlayers._support.batches import divide, noise, norm_2, norm_inf
 
 
 class Problem(NamedTuple):
@@ -58,14 +58,15 @@ def scale(
 ) -> Problem:
     """The scaled problem, as a differentiable function of finite data.
 
-    The scaling, if none is given, ignores entries of A that happen to be zero, so it jumps when
-    they leave zero. With `smooth` it counts them, for those who differentiate it.
+    The scaling, if none is given, ignores entries of A that are zero or rounding noise, so it jumps
+    when they grow. With `smooth` it counts them, for those who differentiate it.
     """
     n, shared = pattern.n, len(data.P) == len(data.A) == 1
     like_A = partial(operator, pattern.A_rows, pattern.A_columns, (pattern.m, n), shared)
     P, A = operator(pattern.P_rows, pattern.P_columns, (n, n), shared, data.P), like_A(data.A)
     if scaling is None:
-        present = like_A(torch.ones_like(data.A[:1]) if smooth else data.A.detach().sign().abs())
+        counted = data.A.detach().abs() > NEGLIGIBLE_ENTRY * norm_inf(data.A.detach())
+        present = like_A(torch.ones_like(data.A[:1]) if smooth else counted.to(data.A.dtype))
         scaling = equilibrate(P, A, present, Product(pattern.cones, data.q), n)
     row, column = scaling
     P, A = P.scaled(column, column), A.scaled(row, column)

@@ -51,8 +51,10 @@ def _balance(A: Operator, present: Operator, cone: Product, scaling: Scaling) ->
     row_counts, column_counts = cone.pool(present.times(column), torch.sum), present.T.times(row)
     going = torch.ones(1, 1, dtype=torch.bool, device=row.device)
     for _ in range(BALANCE_PASSES):
-        new_row = divide(row_counts, cone.pool(A.times(column), torch.sum), 1.0)
-        new_column = divide(column_counts, A.T.times(new_row), 1.0)
+        new_row = divide(row_counts, cone.pool(A.times(column), torch.sum), 1.0).where(
+            row_counts > 0, 1
+        )
+        new_column = divide(column_counts, A.T.times(new_row), 1.0).where(column_counts > 0, 1)
         factors = torch.cat([new_row / row, new_column / column], 1).detach()
         row, column = new_row.where(going, row), new_column.where(going, column)
         going = going & (norm_inf(factors.log()).exp() > BALANCED)

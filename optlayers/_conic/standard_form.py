@@ -3,21 +3,27 @@
 minimize  x'Px/2 + q'x    subject to  b - Ax in K
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from optlayers._conic.cones import Cones
-from optlayers._conic.constants import ITERATIONS, METHOD, METHOD_CODES
+from optlayers._conic.cones.rotated import rotate
+from optlayers._conic.constants import ITERATIONS, METHOD, METHOD_CODES, UNCONVERGED
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """What all samples share: the sizes, the cones, and where P and A have entries.
 
-    Entries may come in any order, but no place twice. P holds both of its triangles.
+    Entries may come in any order, but no place twice. P holds both of its triangles, and the two
+    rows u and v of a rotated cone have their entries in the same columns. `blocks` says where in x
+    each of the user's variables begins, as each may have units of its own.
     """
 
     n: int
@@ -26,6 +32,7 @@ class Pattern:
     P_columns: np.ndarray
     A_rows: np.ndarray
     A_columns: np.ndarray
+    blocks: tuple[int, ...] = field(default=(0,), kw_only=True)
 
     def __post_init__(self) -> None:
         # The kernels index with these arrays and check nothing.
@@ -43,6 +50,33 @@ class Pattern:
     @property
     def m(self) -> int:
         return self.cones.rows
+
+    @cached_property
+    def rotated_entries(self) -> np.ndarray:
+        """The entries of A in the rows u, and below them those in the rows v, as (2, entries)."""
+        return entries_in(self.cones.rotated_rows, self.A_rows, self.A_columns)
+
+    @cached_property
+    def unrotated(self) -> "Pattern":
+        """The pattern of the same program with ordinary second-order cones only."""
+        return replace(self, cones=replace(self.cones, rotated=())) if self.cones.rotated else self
+
+    def rotate_data(self, data: "ConeData") -> "ConeData":
+        """The data of this pattern as that of `unrotated`, or back."""
+        if not self.cones.rotated:
+            return data
+        A, b = rotate(data.A, self.rotated_entries), rotate(data.b, self.cones.rotated_rows)
+        return data._replace(A=A, b=b)
+
+    def rotate_point(self, point: "Point") -> "Point":
+        """A point of this pattern as one of `unrotated`, or back."""
+        return Point(point.x, rotate(point.y, self.cones.rotated_rows))
+
+
+def entries_in(chosen: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each line of rising row numbers, the entries in those rows, by row and then by column."""
+    found = [np.flatnonzero(np.isin(rows, line) if len(line) else []) for line in chosen]
+    return np.stack([at[np.lexsort((columns[at], rows[at]))] for at in found])
 
 
 def _check_places(
@@ -82,6 +116,14 @@ class ConeData(NamedTuple):
         """The data of some samples; what is shared stays shared."""
         return ConeData(*(part if len(part) == 1 else part[samples] for part in self))
 
+    def take(self, samples: Tensor) -> "ConeData":
+        """`select`, by a mask or by places. If all parts are shared, q says how many there are."""
+        data, count = (
+            self.select(samples),
+            int(samples.sum() if samples.dtype == torch.bool else len(samples)),
+        )
+        return data if data.batch == count else data._replace(q=data.q.repeat(count, 1))
+
 
 class Point(NamedTuple):
     """A primal-dual pair in the user's units, of shapes (batch, n) and (batch, m)."""
@@ -104,6 +146,12 @@ class Result(NamedTuple):
     x: Tensor
     y: Tensor
     info: Tensor
+
+    @classmethod
+    def unsolved(cls, pattern: Pattern, like: Tensor, samples: int) -> "Result":
+        info = like.new_tensor([UNCONVERGED, 0, 0, math.inf, math.inf, math.inf])
+        x, y = like.new_zeros(samples, pattern.n), like.new_zeros(samples, pattern.m)
+        return cls(x, y, info.repeat(samples, 1))
 
     def update(self, chosen: Tensor, again: "Result") -> "Result":
         """This result, with a later attempt in place of the chosen samples. Iterations add up."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,26 +17,30 @@ from optlayers._conic.constants import (
     UNCONVERGED,
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Engine, Sensitivity
+from optlayers._engines.base import Attempt, Engine, Sensitivity
+from optlayers._engines.pieces import solve_in_pieces, solve_kkt_in_pieces
+from optlayers._engines.rotation import RotatingEngine
+from optlayers._engines.verification import Verifier
 from optlayers._support import handles, memory
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.settings import PDHG, CVXPYLayers, FirstOrder, Settings
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
 LARGEST_LANE_MATRIX = 64  # beyond this side, LAPACK finds eigenvalues faster than the kernels
-PIECE_BYTES = 2**31  # a piece of this size keeps a CPU busy; a GPU takes what fits
 
 
 def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
     """The engine for some settings. Each is imported when chosen, as some are slow to import."""
-    if isinstance(settings, CVXPYLayers):
-        from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
-
-        return CVXPYLayersEngine(pattern, settings, partial(choose_engine, pattern, on_cpu=True))
     if on_cpu and suits_kernels(pattern, settings):
         from optlayers._engines.kernels.engine import KernelEngine
 
         return KernelEngine(pattern, settings)
+    if pattern.cones.rotated:
+        return RotatingEngine(pattern, choose_engine(pattern.unrotated, settings, on_cpu))
+    if isinstance(settings, CVXPYLayers):
+        from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
+
+        return CVXPYLayersEngine(pattern, settings, partial(choose_engine, pattern, on_cpu=True))
     assert isinstance(settings, FirstOrder)
     if fuses_steps(pattern, settings):
         from optlayers._engines.fused.engine import FusedEngine
@@ -99,7 +103,7 @@ class Backend:
         self.unrolls = own.gradient == "unrolled"
         self.truncates = own.steps is not None
         self.keeps_iterate = keep_iterate
-        self._falls_back = own.fallback
+        self._verifier = Verifier(pattern, settings, self._own_engine)
         self._engines = {True: choose_engine(pattern, settings, on_cpu=True)}
         self.handle = handles.register(self)
         # So small a batch goes straight to the CPU's engine. Autocast would touch only float32.
@@ -120,42 +124,55 @@ class Backend:
         return status != OPTIMAL
 
     def solve(
-        self, data: ConeData, start: Point | None, batch_shape: Sequence[int], measure: bool = True
+        self,
+        data: ConeData,
+        start: Point | None,
+        batch_shape: Sequence[int],
+        rounding: float = 0.0,
+        measure: bool = True,
     ) -> tuple[Result, bool]:
         """The final result of a batch, and whether all of it is optimal.
 
-        Without `measure`, a fixed number of steps may be called `UNCONVERGED` untested.
+        Constraints that agree up to a relative error of `rounding` are solved. Without `measure`,
+        a fixed number of steps may be called `UNCONVERGED` untested.
         """
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
         if self.truncates and not measure:
             engine = engine.without_residuals()
+        if rounding:
+            engine = engine.trying(Attempt(rounding=rounding))
         if self.unrolls:
             engine = engine.within(batch_shape)
         else:
             data = ConeData(*[part.detach() if part.requires_grad else part for part in data])
         deadline = math.inf if limit is None else time.monotonic() + limit
         if data.q.is_meta:  # there are shapes but no values, so nothing can stop or fail
-            blank = self._unsolved(data.q, data.batch)
+            blank = Result.unsolved(self.pattern, data.q, data.batch)
             return engine.solve(data, start) if self.truncates else blank, True
         result = self._attempt(engine, data, start, deadline)
-        if _all_optimal(result.info):
+        if (engine.is_strict or self.truncates) and _all_optimal(result.info):
             return result, True
         if self.truncates:
             return result, False
         if start is not None:
             result = self._retry_cold(engine, data, result, deadline)
-        result = self._fall_back(engine, data, result, deadline)
-        result = self._confirm_unbounded(engine, data, result, deadline)
+        result = self._verifier.answers(engine, data, result, rounding, deadline)
+        result = self._confirm_unbounded(engine, data, result, rounding, deadline)
         return result, _all_optimal(result.info)
 
     def solve_kkt(
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
     ) -> tuple[Tensor, Tensor]:
         """The engine's (u, w), with a warning for the samples whose residual is large."""
-        u, w, error = self._sensitivity(data, point, gx.contiguous(), gy.contiguous())
-        if (error if error.shape[0] == 1 else error.max()).item() <= KKT_TOLERANCE:
+        g = Point(gx.contiguous(), gy.contiguous())
+        engine = self.engine(gx.is_cpu)
+        u, w, error = found = self._sensitivity(engine, data, point, g)
+        if (
+            engine.is_strict
+            and (error if error.shape[0] == 1 else error.max()).item() <= KKT_TOLERANCE
+        ):
             return u, w
-        return _review(Sensitivity(u, w, error), gx, gy, batch_shape)
+        return _review(self._verified(engine, data, point, g, found), gx, gy, batch_shape)
 
     def solve_kkt_nonzero(
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
@@ -164,43 +181,46 @@ class Backend:
         live = (gx != 0).any(1) | (gy != 0).any(1)
         whole = Sensitivity(gx.new_zeros(gx.shape), gy.new_zeros(gy.shape), gx.new_zeros(len(gx)))
         if live.any():
-            some = self._sensitivity(_select(data, live), point.select(live), gx[live], gy[live])
+            given = (
+                self.engine(gx.is_cpu),
+                data.take(live),
+                point.select(live),
+                Point(gx[live], gy[live]),
+            )
+            some = self._verified(*given, self._sensitivity(*given))
             for rows, part in zip(whole, some, strict=True):
                 rows[live] = part.to(rows.dtype)
         return _review(whole, gx, gy, batch_shape)
 
-    def _sensitivity(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
-        engine = self.engine(gx.is_cpu)
-        if gx.shape[0] <= self._direct and gx.is_cpu:
-            return engine.solve_kkt(data, point, gx, gy)
-        with torch.autocast(gx.device.type, enabled=False):
-            parts = [
-                engine.solve_kkt(data.select(at), point.select(at), gx[at], gy[at])
-                for at in _pieces(engine, len(gx), gx.device)
-            ]
-        return Sensitivity(*_join(parts))
+    def _own_engine(self, pattern: Pattern, settings: PDHG) -> Engine:
+        """An engine of ours on the CPU: this backend's, if that is the same."""
+        same = (
+            isinstance(self.settings, PDHG) and replace(self.settings, fallback=False) == settings
+        )
+        return (
+            self.engine(True)
+            if same and pattern is self.pattern
+            else choose_engine(pattern, settings, on_cpu=True)
+        )
+
+    def _sensitivity(self, engine: Engine, data: ConeData, point: Point, g: Point) -> Sensitivity:
+        if g.x.shape[0] <= self._direct and g.x.is_cpu:
+            return engine.solve_kkt(data, point, *g)
+        return solve_kkt_in_pieces(engine, data, point, g)
+
+    def _verified(
+        self, engine: Engine, data: ConeData, point: Point, g: Point, found: Sensitivity
+    ) -> Sensitivity:
+        if self.truncates or (engine.is_strict and found.error.max() <= KKT_TOLERANCE):
+            return found
+        return self._verifier.gradients(engine, data, point, g, found)
 
     def _attempt(
         self, engine: Engine, data: ConeData, start: Point | None, deadline: float
     ) -> Result:
-        """One run of the engine over a batch, in pieces that fit."""
-        batch = data.batch
-        if 0 < batch <= self._direct and data.q.is_cpu:
+        if 0 < data.batch <= self._direct and data.q.is_cpu:
             return engine.solve(data, start)
-        parts: list[Result] = []
-        with torch.autocast(data.q.device.type, enabled=False):
-            for at in _pieces(engine, batch, data.q.device):
-                if parts and not self.truncates and time.monotonic() > deadline:
-                    parts.append(self._unsolved(data.q, batch - at.start))
-                    break
-                piece = engine.within((batch,), at)
-                parts.append(piece.solve(data.select(at), start and start.select(at)))
-        return Result(*_join(parts)) if parts else self._unsolved(data.q, 0)
-
-    def _unsolved(self, like: Tensor, samples: int) -> Result:
-        info = like.new_tensor([UNCONVERGED, 0, 0, math.inf, math.inf, math.inf])
-        x, y = like.new_zeros(samples, self.pattern.n), like.new_zeros(samples, self.pattern.m)
-        return Result(x, y, info.repeat(samples, 1))
+        return solve_in_pieces(engine, data, start, math.inf if self.truncates else deadline)
 
     def _retry_cold(
         self, engine: Engine, data: ConeData, result: Result, deadline: float
@@ -208,22 +228,11 @@ class Backend:
         again = result.info[:, STATUS] == UNCONVERGED
         if not again.any() or time.monotonic() > deadline:
             return result
-        cold = self._attempt(
-            engine.within(again.shape, again), _select(data, again), None, deadline
-        )
+        cold = self._attempt(engine.within(again.shape, again), data.take(again), None, deadline)
         return result.update(again, cold)
 
-    def _fall_back(self, engine: Engine, data: ConeData, result: Result, deadline: float) -> Result:
-        left = deadline - time.monotonic()
-        if self._falls_back and left > 0 and (result.info[:, STATUS] == UNCONVERGED).any():
-            from optlayers._engines.external.clarabel import solve_with_clarabel
-
-            settings = replace(self.settings, time_limit=left if left < math.inf else None)
-            return solve_with_clarabel(engine, data, result, settings)
-        return result
-
     def _confirm_unbounded(
-        self, engine: Engine, data: ConeData, result: Result, deadline: float
+        self, engine: Engine, data: ConeData, result: Result, rounding: float, deadline: float
     ) -> Result:
         """A ray of descent makes a sample unbounded only if it is feasible: look for a point."""
         doubtful = result.info[:, STATUS] == UNBOUNDED
@@ -231,10 +240,10 @@ class Backend:
             return result
         engine = engine.within(doubtful.shape, doubtful)
         with torch.no_grad():
-            P, q, A, b = _select(data, doubtful)
+            P, q, A, b = data.take(doubtful)
             bare = ConeData(torch.zeros_like(P[:1]), torch.zeros_like(q), A, b)
             found = self._attempt(engine, bare, None, deadline)
-            found = self._fall_back(engine, bare, found, deadline)
+            found = self._verifier.answers(engine, bare, found, rounding, deadline)
         status = found.info[:, STATUS]
         info = result.info.clone()
         info[doubtful, STATUS] = torch.where(status == OPTIMAL, UNBOUNDED, status)
@@ -245,28 +254,6 @@ def _all_optimal(info: Tensor) -> bool:
     if info.shape[0] <= FEW:
         return all(row[STATUS] == OPTIMAL for row in info.tolist())
     return not info[:, STATUS].any()
-
-
-def _pieces(engine: Engine, batch: int, device: torch.device) -> Iterator[slice]:
-    size = batch
-    if engine.bytes_needed(size) > memory.NEGLIGIBLE:
-        room = memory.available(device) // 2
-        if device.type == "cpu":  # what an engine needs at any size is not saved by cutting
-            room = min(room, engine.bytes_needed(1) + PIECE_BYTES)
-        while size > 1 and engine.bytes_needed(size) > room:
-            size = (size + 1) // 2
-    return (slice(first, first + size) for first in range(0, batch, max(size, 1)))
-
-
-def _join(parts: Sequence[tuple[Tensor, ...]]) -> Sequence[Tensor]:
-    return parts[0] if len(parts) == 1 else [torch.cat(rows) for rows in zip(*parts, strict=True)]
-
-
-def _select(data: ConeData, chosen: Tensor) -> ConeData:
-    """The samples in a mask. If all parts are shared, q says how many there are."""
-    data = data.select(chosen)
-    count = int(chosen.sum())
-    return data if data.batch == count else data._replace(q=data.q.repeat(count, 1))
 
 
 def _review(

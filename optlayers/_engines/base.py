@@ -1,9 +1,11 @@
 """The interface between a layer and a solver."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
@@ -17,11 +19,37 @@ class Sensitivity(NamedTuple):
     error: Tensor
 
 
+class Attempt(NamedTuple):
+    """How one try at a batch differs from the usual. An engine may ignore any of it.
+
+    Attributes:
+        balance: Whether to undo the units of the data. If not, they are only adjusted a little.
+        strict: Whether an answer must pass the componentwise test. A sample that fails it, or that
+            the quick methods cannot solve, then comes back `DOUBTFUL`.
+        patient: Whether to go on to long runs of PDHG if the quick methods fail.
+        rounding: The relative error of the inputs. Constraints that agree up to it are solved.
+    """
+
+    balance: bool = True
+    strict: bool = True
+    patient: bool = False
+    rounding: float = 0.0
+
+
 class Engine(ABC):
     """Solves batches of one pattern. It keeps nothing of a call, so threads may share it."""
 
+    # Whether the engine applies the componentwise tests itself. If not, the backend does.
+    is_strict = False
+
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+        self.pattern, self.attempt = pattern, Attempt()
+
+    def trying(self, attempt: Attempt) -> Self:
+        """This engine, set up for another kind of attempt."""
+        twin = copy.copy(self)
+        twin.attempt = attempt
+        return twin
 
     @abstractmethod
     def solve(self, data: ConeData, start: Point | None = None) -> Result:
@@ -38,6 +66,10 @@ class Engine(ABC):
         The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
         It runs under `no_grad`, on tensors that may still require a gradient.
         """
+
+    def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
+        """The relative residual of another engine's solution of `solve_kkt`, if this can tell."""
+        return g.x.new_full((len(g.x),), torch.inf)
 
     def within(self, batch_shape: Sequence[int], samples: Tensor | slice = slice(None)) -> Self:
         """An engine for a subset of the batch. Its warnings give each sample's index in the whole.

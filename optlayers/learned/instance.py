@@ -27,11 +27,11 @@ class Instance:
     """A flat batch of cone programs. `root` is √ω, which makes x√ω and y/√ω of like `size`."""
 
     def __init__(self, layer: ConvexLayer, inputs: Sequence[Any]) -> None:
-        self.program, self.pattern = layer._program, layer._program.pattern
+        self.program, self.pattern = layer._program, layer._program.pattern.unrotated
         self.batch = bind(self.program.parameters, inputs, {})
         self.values = self.batch.flatten()
         self.program.check(self.values, self.batch.shape)
-        self.data = self.program.cone_data(self.values)
+        self.data = self.program.pattern.rotate_data(self.program.cone_data(self.values))
         if (invalid := ~finite(*self.data).expand(self.batch.size, 1)).any():
             where = name_samples(invalid, self.batch.shape)
             raise ValueError(

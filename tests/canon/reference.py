@@ -39,9 +39,9 @@ def clarabel_cones(cones):
 
 def solve(program, arrays):
     """The outputs, the value and the dual bound for one sample."""
-    pattern, values = program.pattern, batch_of_one(program, arrays)
+    pattern, values = program.pattern.unrotated, batch_of_one(program, arrays)
     program.check(values, ())
-    data = program.cone_data(values)
+    data = program.pattern.rotate_data(program.cone_data(values))
     P, q, A, b = (part[0].numpy() for part in data)
     P = sp.csc_array((P, (pattern.P_rows, pattern.P_columns)), (pattern.n, pattern.n))
     A = sp.csr_array((A, (pattern.A_rows, pattern.A_columns)), (pattern.m, pattern.n))

@@ -9,8 +9,9 @@ import torch
 
 from optlayers import PDHG, ConvexLayer, GradientWarning, Status
 from optlayers._conic.constants import STATUS, UNCONVERGED
-from optlayers._engines import backend
+from optlayers._engines import backend, pieces
 from optlayers._engines.pytorch.engine import TorchEngine
+from optlayers._engines.repair import Repair
 from optlayers._support import memory
 from tests.support.layers import (
     ball_layer,
@@ -27,6 +28,8 @@ from tests.support.layers import (
 @pytest.fixture
 def Engine(monkeypatch):
     class Watched(TorchEngine):
+        is_strict = True  # so that the backend asks no second engine to test its answers
+
         def solve(self, data, start=None):
             Watched.calls.append((data.batch, start is not None))
             return super().solve(data, start)
@@ -80,13 +83,20 @@ def test_no_piece_starts_after_the_time_limit(Engine, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["backward", "jacrev", "jacfwd"])
-def test_a_poorly_solved_system_is_named_and_stays_finite(Engine, mode):
+def test_a_poorly_solved_system_is_named_and_stays_finite(Engine, mode, monkeypatch):
     def fail_where_marked(self, data, point, gx, gy):
         u, w, error = TorchEngine.solve_kkt(self, data, point, gx, gy)
         bad = (point.x[:, :, None] - marked).abs().amin((1, 2)) < 1e-6
         return u.masked_fill(bad[:, None], math.nan), w, error.masked_fill(bad, math.nan)
 
     Engine.solve_kkt, marked = fail_where_marked, 77.0
+    monkeypatch.setattr(
+        Repair,
+        "gradients",
+        lambda self, *system: Engine(layer._program.pattern, PDHG()).solve_kkt(
+            *system[:2], *system[2]
+        ),
+    )
     layer, p = relu_layer(), randn(2, 2, 3)
     p[1, 0] = marked
     with pytest.warns(GradientWarning, match=r"of sample \(1, 0\) may be wrong") as seen:
@@ -118,7 +128,7 @@ def test_an_unrolled_warning_names_its_sample_as_in_the_whole_batch(Engine, monk
 
     Engine.solve, Engine.bytes_needed = stumble, lambda self, samples: samples * 10**8
     monkeypatch.setattr(memory, "available", lambda device: 10**10)
-    monkeypatch.setattr(backend, "PIECE_BYTES", 10**8)  # pieces of two
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 10**8)  # pieces of two
     x, total = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(0), [cp.sum(x) == total])  # x is not unique
     layer, totals = ConvexLayer(problem, [total], [x], backend="unrolled"), 3 + randn(2, 4)

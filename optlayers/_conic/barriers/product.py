@@ -11,6 +11,7 @@ from optlayers._conic.barriers.barrier import Barrier
 from optlayers._conic.barriers.nonsymmetric import ExponentialBarrier, PowerBarrier
 from optlayers._conic.barriers.symmetric import (
     NonnegativeBarrier,
+    RotatedBarrier,
     SecondOrderBarrier,
     SemidefiniteBarrier,
 )
@@ -80,10 +81,12 @@ def _groups(cones: Cones, like: Tensor) -> Iterator[tuple[Barrier, np.ndarray]]:
     start = cones.zero + cones.nonnegative
     if cones.nonnegative:
         yield NonnegativeBarrier(like), np.arange(cones.zero, start)[:, None]
-    alike: dict[tuple[Kind, int], dict[int, Any]] = {}
-    for kind, member, size in cones.curved():
-        alike.setdefault((kind, size), {})[start] = member
+    alike: dict[tuple[Kind, int, bool], dict[int, Any]] = {}
+    rotated = set(cones.rotated)
+    for place, (kind, member, size) in enumerate(cones.curved()):
+        alike.setdefault((kind, size, place in rotated), {})[start] = member
         start += size
-    for (kind, size), members in alike.items():
+    for (kind, size, is_rotated), members in alike.items():
         rows = np.array(list(members))[:, None] + np.arange(size)
-        yield _CURVED[kind](list(members.values()), like), rows
+        sizes = list(members.values())
+        yield RotatedBarrier(size, like) if is_rotated else _CURVED[kind](sizes, like), rows

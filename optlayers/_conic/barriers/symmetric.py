@@ -5,10 +5,13 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from optlayers._conic.barriers.barrier import all_places
 from optlayers._conic.cones.boundary import dot
+from optlayers._conic.cones.rotated import FIRST_TWO, rotate
 from optlayers._conic.cones.semidefinite import Semidefinite
+from optlayers._conic.standard_form import entries_in
 from optlayers._support.batches import norm_2
 
 
@@ -57,6 +60,27 @@ class SecondOrderBarrier:
         height = dot(self._signs * v, step)
         across = step[..., 1:] - (height + step[..., :1]) / (v[..., :1] + 1) * v[..., 1:]
         return (norm_2(across) - height)[..., 0]
+
+
+class RotatedBarrier:
+    """The same barrier for a cone stored as (u, v, w), through the rotation of its first rows."""
+
+    def __init__(self, size: int, like: Tensor) -> None:
+        self._plain = plain = SecondOrderBarrier(size, like)
+        rows, columns = plain.places
+        self.places = np.r_[rows, np.ones(size - 2, int)], np.r_[columns, 2:size]
+        self._pairs = entries_in(FIRST_TWO, *self.places)
+        self.centre = rotate(plain.centre, FIRST_TWO)
+
+    def dual(self, s: Tensor) -> Tensor:
+        return rotate(self._plain.dual(rotate(s, FIRST_TWO)), FIRST_TWO)
+
+    def factor(self, s: Tensor, y: Tensor) -> Tensor:
+        plain = self._plain.factor(rotate(s, FIRST_TWO), rotate(y, FIRST_TWO))
+        return rotate(pad(plain, (0, s.shape[-1] - 2)), self._pairs)
+
+    def inverse_max_step(self, v: Tensor, step: Tensor, in_dual: bool) -> Tensor:
+        return self._plain.inverse_max_step(rotate(v, FIRST_TWO), rotate(step, FIRST_TWO), in_dual)
 
 
 def _lorentz_norm(v: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from optlayers._conic.cones.cone import Cone
@@ -81,6 +82,7 @@ class Cones:
             entries off the diagonal multiplied by √2.
         exponential: The number of cones s exp(r/s) <= t, stored as (r, s, t).
         power: The exponent α of each cone |t| <= r^α s^(1-α), stored as (r, s, t).
+        rotated: Which second-order cones are stored as (u, v, w), with ‖w‖² <= 2uv.
     """
 
     zero: int = 0
@@ -89,6 +91,7 @@ class Cones:
     semidefinite: tuple[int, ...] = ()
     exponential: int = 0
     power: tuple[float, ...] = ()
+    rotated: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, zero: int, nonnegative: int, members: Mapping[Kind, Sequence[Any]]) -> "Cones":
@@ -113,6 +116,16 @@ class Cones:
     @cached_property
     def rows(self) -> int:
         return self.zero + self.nonnegative + sum(self.curved_sizes)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first row of each curved cone, and then the number of rows."""
+        return np.cumsum([self.zero + self.nonnegative, *self.curved_sizes])
+
+    @cached_property
+    def rotated_rows(self) -> np.ndarray:
+        """The rows of u and of v, as (2, rotated cones)."""
+        return self.starts[list(self.rotated)] + np.arange(2)[:, None]
 
     def check(self) -> None:
         """Raise unless every cone can exist."""

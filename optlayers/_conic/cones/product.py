@@ -11,6 +11,7 @@ from torch import Tensor
 from optlayers._conic.cones.cone import Cone, Elementwise, Jacobian, project
 from optlayers._conic.cones.kinds import CURVED, Cones, Kind
 from optlayers._conic.cones.polyhedral import Polyhedral
+from optlayers._conic.cones.rotated import Rotated
 
 
 class Group(NamedTuple):
@@ -84,13 +85,15 @@ class ProductJacobian(NamedTuple):
 
 def _groups(cones: Cones, like: Tensor) -> list[tuple[Cone, np.ndarray]]:
     """Each kind and size of curved cone, with the places of its members in `curved_sizes`."""
-    alike: dict[tuple[Kind, int], dict[int, float]] = {}
+    alike: dict[tuple[Kind, int, bool], dict[int, float]] = {}
+    rotated = set(cones.rotated)
     for place, (kind, member, rows) in enumerate(cones.curved()):
-        alike.setdefault((kind, rows), {})[place] = member
-    return [
-        (CURVED[kind].build(list(members.values()), like), np.array(list(members)))
-        for (kind, _), members in alike.items()
-    ]
+        alike.setdefault((kind, rows, place in rotated), {})[place] = member
+    groups: list[tuple[Cone, np.ndarray]] = []
+    for (kind, _, is_rotated), members in alike.items():
+        cone = Rotated() if is_rotated else CURVED[kind].build(list(members.values()), like)
+        groups.append((cone, np.array(list(members))))
+    return groups
 
 
 def project_onto_dual(cones: Cones, v: Tensor) -> Tensor:

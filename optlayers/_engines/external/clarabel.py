@@ -15,7 +15,7 @@ import torch
 from optlayers._conic.cones import Cones
 from optlayers._conic.constants import OPTIMAL, STATUS, UNCONVERGED
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Engine
+from optlayers._engines.base import Attempt, Engine
 from optlayers._engines.external.common import Units, interruptibly, is_panic, verify_external
 from optlayers._support import memory
 from optlayers.settings import Settings
@@ -51,6 +51,7 @@ def solve_with_clarabel(
         return result
     short = replace(settings, max_iterations=POLISH_STEPS)
     polisher = type(engine)(pattern, short)  # type: ignore[call-arg]
+    polisher = polisher.trying(Attempt(strict=False, patient=True))
     for sample in (result.info[:, STATUS] == UNCONVERGED).nonzero():
         if found := _decide(polisher, data.select(sample), settings.tolerance, deadline):
             result = result.update(sample, found.by("clarabel"))

@@ -9,34 +9,52 @@ from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Engine, Sensitivity
 from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
 from optlayers._engines.kernels.plan import Plan
-from optlayers._engines.kernels.problem import Tables
+from optlayers._engines.kernels.problem import Rotation, Tables
 from optlayers._engines.kernels.stages import Solver
 from optlayers.settings import Settings
 
 
 class KernelEngine(Engine):
+    is_strict = True
+
     def __init__(self, pattern: Pattern, settings: Settings) -> None:
         super().__init__(pattern)
         self.settings = settings
         self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
         P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
-        plan = Plan(int(pattern.n), P, A, cone_layout(pattern.cones))
+        pairs = pattern.cones.rotated, pattern.cones.rotated_rows, pattern.rotated_entries
+        rotation = Rotation(*(np.array(part, np.int64).T.flatten() for part in pairs))
+        blocks = np.array([*pattern.blocks, pattern.n], np.int64)
+        plan = Plan(int(pattern.n), P, A, cone_layout(pattern.cones), rotation, blocks)
         self._solver = Solver(plan, settings.tolerance, settings.max_iterations)
 
     def solve(self, data: ConeData, start: Point | None = None) -> Result:
         batch, (_, n, _, m) = data.batch, self._sizes
-        tables = Tables(*_arrays(data, self._sizes, batch))
+        tables = self._tables(data, batch)
         point = start and _arrays(start, (n, m), batch)
         threads, limit = torch.get_num_threads(), self.settings.time_limit
-        x, y, info, _ = self._solver.solve(tables, point, batch, threads, limit)
+        x, y, info, _ = self._solver.solve(
+            tables, point, batch, threads, limit, self.attempt.patient
+        )
         return Result(torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(info))
 
     def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
         batch, (_, n, _, m) = gx.shape[0], self._sizes
-        tables = Tables(*_arrays(data, self._sizes, batch))
+        tables = self._tables(data, batch)
         vectors = _arrays((*point, gx, gy), (n, m, n, m), batch)
         *_, u, w, error = self._solver.differentiate(tables, vectors, torch.get_num_threads())
         return Sensitivity(torch.from_numpy(u), torch.from_numpy(w), torch.from_numpy(error[:, 0]))
+
+    def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
+        """The relative residual of another engine's solution of `solve_kkt`."""
+        batch, (_, n, _, m) = g.x.shape[0], self._sizes
+        vectors = _arrays((*point, *g, *(part.clone() for part in found)), (n, m) * 3, batch)
+        error = self._solver.verify(self._tables(data, batch), vectors, torch.get_num_threads())
+        return torch.from_numpy(error)
+
+    def _tables(self, data: ConeData, batch: int) -> Tables:
+        P, q, A, b = _arrays(data, self._sizes, batch)
+        return Tables(P, q, A, b, self.attempt.balance, self.attempt.strict, self.attempt.rounding)
 
     def bytes_needed(self, samples: int) -> int:
         return self._solver.bytes_needed(samples, torch.get_num_threads())

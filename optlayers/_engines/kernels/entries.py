@@ -7,7 +7,12 @@ import numpy as np
 from optlayers._conic.constants import GAP, INFO_COLUMNS, INVALID, METHOD, METHOD_CODES, STATUS
 from optlayers._engines.kernels import gradient, interior_point, newton, optimality, pdhg
 from optlayers._engines.kernels.kkt import KKTLayout, System, new_system
-from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf, rescale_each
+from optlayers._engines.kernels.linalg.vectors import (
+    nan_unless_finite,
+    norm_inf,
+    rescale_each,
+    rotate,
+)
 from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import Problem, Structure, Tables, load, new_problem
 from optlayers._engines.kernels.simd.compiler import entry, kernel
@@ -69,7 +74,7 @@ class Adjoint(NamedTuple):
 def _set_up(work: ThreadWork, plan: tuple, tables: Tables) -> tuple[Problem, System, Arena]:
     counters = spans(work.own_counters)
     arena = Arena(as_lanes(work.buffer), counters)
-    problem = new_problem(spans(plan[0]), len(tables.A) == 1 and len(tables.P) == 1, arena)
+    problem = new_problem(spans(plan[0]), tables, arena)
     interrupts = Interrupts(spans(work.counters), counters[1:])
     return problem, new_system(spans(plan[1]), problem, interrupts, arena), arena
 
@@ -84,19 +89,23 @@ def _claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indi
 
 
 @kernel
-def _gather_point(z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, scale: Span) -> None:
+def _gather_point(
+    problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices
+) -> None:
     gather(z[: x.shape[1]], x, samples)
     gather(z[x.shape[1] :], y, samples)
+    rotate(z[x.shape[1] :], problem.rotation.rows)
     for i in range(len(z)):
-        z[i] /= scale[i]
+        z[i] /= problem.scale[i]
 
 
 @kernel
 def _scatter_point(
-    z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, scale: Span, keep: Mask
+    problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, keep: Mask
 ) -> None:
     for i in range(len(z)):
-        z[i] = where(keep, z[i] * scale[i], 0.0)
+        z[i] = where(keep, z[i] * problem.scale[i], 0.0)
+    rotate(z[x.shape[1] :], problem.rotation.rows)
     scatter(z[: x.shape[1]], x, samples)
     scatter(z[x.shape[1] :], y, samples)
 
@@ -121,13 +130,20 @@ def solve(
     """Take the samples through one stage."""
     problem, system, arena = _set_up(work, plan, tables)
     z, info, weight = take(arena, len(problem.scale)), take(arena, INFO_COLUMNS), take(arena, 1)
-    best = BestIterate(z, info, stage.tolerance, float(max_iterations), system.interrupts)
+    best = BestIterate(
+        z,
+        info,
+        stage.tolerance,
+        float(max_iterations),
+        system.interrupts,
+        tables.rounding,
+    )
     for group in range(len(work.samples)):
         samples = _claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
         valid = load(problem, tables, samples, group == 0, arena)
-        _gather_point(z, progress.x, progress.y, samples, problem.scale)
+        _gather_point(problem, z, progress.x, progress.y, samples)
         gather(info, progress.info, samples)
         gather(weight, progress.weights, samples)
         info[STATUS] = where(valid, info[STATUS], INVALID)
@@ -143,7 +159,7 @@ def solve(
             interior_point.run(problem, best, system, arena)
             _credit(info, _INTERIOR_POINT, before)
         keep = valid & (nan_unless_finite(z) == 0.0)
-        _scatter_point(z, progress.x, progress.y, samples, problem.scale, keep)
+        _scatter_point(problem, z, progress.x, progress.y, samples, keep)
         scatter(info, progress.info, samples)
         scatter(weight, progress.weights, samples)
 
@@ -156,7 +172,10 @@ def differentiate(
     adjoint: Adjoint,
     steps: int,
 ) -> None:
-    """Solve the gradient's system: by that many steps of MINRES, or by factoring if none."""
+    """Solve the gradient's system: by that many steps of MINRES, or by factoring if none.
+
+    With negative `steps`, only test the (u, w) that is given.
+    """
     problem, system, arena = _set_up(work, plan, tables)
     n, size = len(problem.q), len(problem.scale)
     z, g, out, error = take(arena, size), take(arena, size), take(arena, size), take(arena, 1)
@@ -165,12 +184,16 @@ def differentiate(
         if not len(samples):
             return
         valid = load(problem, tables, samples, group == 0, arena)
-        _gather_point(z, adjoint.x, adjoint.y, samples, problem.scale)
+        _gather_point(problem, z, adjoint.x, adjoint.y, samples)
         gather(g[:n], adjoint.gx, samples)
         gather(g[n:], adjoint.gy, samples)
+        rotate(g[n:], problem.rotation.rows)
         nan_flag, wanted = nan_unless_finite(g), norm_inf(g) > 0.0
         rescale_each(g, problem.scale)
-        if steps:
+        if steps < 0:
+            _gather_point(problem, out, adjoint.u, adjoint.w, samples)
+            error[0] = gradient.verify(problem, z, g, out, arena)
+        elif steps:
             error[0] = gradient.by_minres(problem, z, g, out, steps, system.interrupts, arena)
         else:
             error[0] = gradient.by_factoring(problem, system, z, g, out, arena)
@@ -179,6 +202,6 @@ def differentiate(
             out[i] += nan_flag
         error[0] = where(valid & wanted & (nan_flag == 0.0), error[0], 0.0)
         _scatter_point(
-            out, adjoint.u, adjoint.w, samples, problem.scale, valid & (wanted | ~(nan_flag == 0.0))
+            problem, out, adjoint.u, adjoint.w, samples, valid & (wanted | ~(nan_flag == 0.0))
         )
         scatter(error, adjoint.error, samples)

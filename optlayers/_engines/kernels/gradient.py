@@ -1,10 +1,10 @@
 """The linear system of the implicit gradient, solved to a residual that is checked.
 
-Both methods take g = (gx, gy) at a solution z, write (u, w), and return the relative residual.
+The methods take g = (gx, gy) at a solution z, write (u, w), and return the relative residual.
 """
 
-from optlayers._conic.constants import KKT_TOLERANCE, REGULARIZATION
-from optlayers._engines.kernels import linearized
+from optlayers._conic.constants import KKT_COMPONENTWISE, KKT_TOLERANCE, REGULARIZATION
+from optlayers._engines.kernels import accuracy, linearized
 from optlayers._engines.kernels.cones import interior_point, product
 from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
@@ -19,10 +19,10 @@ from optlayers._engines.kernels.linalg.vectors import (
 )
 from optlayers._engines.kernels.linearized import MAX_ROUNDS, Linearization
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, ratio
 from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
-from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, maximum, sqrt, where
+from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, maximum, sqrt, where
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _GOAL = 1e-10
@@ -40,27 +40,68 @@ _ATTEMPTS = (
 @kernel
 def _linearize(
     problem: Problem, at: Linearization, z: Span, nudge: float, g: Span, right: Span, arena: Arena
-) -> Lanes:
-    """Compute D and the right side. Return the length against which residuals count."""
+) -> tuple[Lanes, Mask]:
+    """Compute D and the right side. Return the length for residuals, and whether D can be right."""
     n, mark = len(problem.q), arena.used[0]
-    v, centre = right[n:], take(arena, len(problem.b))
+    v, y = right[n:], take(arena, len(problem.b))
     linearized.argument(problem, at, z, v)
-    interior_point.unit_initialization(problem.cones, centre)
-    add_multiple(v, nudge * maximum(norm_inf(z[:n]), at.cost_scale * norm_inf(z[n:])), centre)
-    product.project(problem.cones, v, v, at.D)
+    interior_point.unit_initialization(problem.cones, y)
+    add_multiple(v, nudge * maximum(norm_inf(z[:n]), at.cost_scale * norm_inf(z[n:])), y)
+    product.project(problem.cones, v, y, at.D)
+    resolved = _is_resolved(problem, at, z, v, y, arena)
     copy(right, g)
     linearized.to_right_side(problem, at, right)
     arena.used[0] = mark
-    return sqrt(dot(right[:n], right) + dot(g[n:], g[n:]))
+    return sqrt(dot(right[:n], right) + dot(g[n:], g[n:])), resolved
 
 
-@inline
-def _error(problem: Problem, at: Linearization, z: Span, right: Span, arena: Arena) -> Lanes:
-    mark, residual = arena.used[0], take(arena, len(z))
-    linearized.left_side(problem, at, z, residual, take(arena, len(problem.q)))
-    add_multiple(residual, like(z, -1.0), right)
+@kernel
+def _error(
+    problem: Problem, at: Linearization, uw: Span, sides: tuple, length: Lanes, arena: Arena
+) -> Lanes:
+    """The relative residual, by its length or componentwise, from g and the right side."""
+    (g, right), n, mark = sides, len(problem.q), arena.used[0]
+    residual = take(arena, len(uw))
+    for i in range(problem.cones.zero, problem.cones.linear):
+        uw[n + i] *= at.D.spectrum[i]  # an inactive row's noise could be large in the user's units
+    linearized.left_side(problem, at, uw, residual, take(arena, n))
+    add_multiple(residual, like(uw, -1.0), right)
+    failed = like(uw, 0.0)
+    if problem.strict:
+        bound = KKT_COMPONENTWISE
+        worst = accuracy.adjoint_error(problem, at.cost_scale, uw, g, residual, bound, arena)
+        failed = where(worst > bound, worst * (KKT_TOLERANCE / bound), 0.0)
     arena.used[0] = mark
-    return sqrt(dot(residual, residual))
+    return maximum(failed, ratio(sqrt(dot(residual, residual)), length))
+
+
+@kernel
+def _is_resolved(
+    problem: Problem, at: Linearization, z: Span, v: Span, y: Span, arena: Arena
+) -> Mask:
+    """Whether y = Π(v), from which D was taken, is still the solution's multiplier.
+
+    In units that do not suit the solution, small multipliers are lost in v, and D is wrong.
+    """
+    n, mark, changed = len(problem.q), arena.used[0], like(z, 0.0) > 0.0
+    for i in range(problem.cones.zero, problem.cones.linear):
+        changed |= (z[n + i] > 0.0) & (y[i] == 0.0)
+    if not (problem.strict and (any_lane(changed) or len(problem.cones.kinds) > 0)):
+        return changed | ~changed
+    point, residual, s = take(arena, len(z)), take(arena, len(z)), take(arena, len(y))
+    for i in range(len(y)):
+        s[i], point[n + i] = y[i] - v[i], y[i] / at.cost_scale
+    copy(point[: n + problem.cones.zero], z)
+    multiply(problem.P, z, point[:n])
+    multiply(problem.At, point[n:], residual[:n])
+    for j in range(n):
+        residual[j] += point[j] + problem.q[j]
+    copy(point[:n], z)
+    fill(residual[n:], 0.0)
+    error = accuracy.backward_error(problem, point, s, residual, KKT_COMPONENTWISE, arena)
+    resolved = (error <= KKT_COMPONENTWISE) & ~accuracy.is_lopsided(problem, point, s, True, arena)
+    arena.used[0] = mark
+    return resolved
 
 
 @kernel
@@ -72,23 +113,29 @@ def by_factoring(
     at = linearized.new_linearization(problem, z, arena)
     fill(out, 0.0)
     error = where(norm_inf(g) > 0.0, HUGE, 0.0)
+    trusted = error > 0.0
     for attempt in range(len(_ATTEMPTS)):
         shift, nudge, threshold = _ATTEMPTS[attempt]
         running = error > threshold
         if not any_lane(running):
             break
-        length = _linearize(problem, at, z, nudge, g, right, arena)
+        length, resolved = _linearize(problem, at, z, nudge, g, right, arena)
+        if attempt == 0:
+            trusted = resolved
+        running &= trusted
+        if not any_lane(running):
+            break
         linearized.factor(problem, at, system, shift)
         fill(trial, 0.0)
         copy(residual, right)
-        goal = _GOAL * length
-        linearized.refine(problem, at, system, (trial, residual), goal, MAX_ROUNDS, running, arena)
-        reached = _error(problem, at, trial, right, arena) / length
+        goals = (1e-4 * _GOAL if attempt else _GOAL) * length, KKT_TOLERANCE * length
+        linearized.refine(problem, at, system, (trial, residual), goals, MAX_ROUNDS, running, arena)
+        reached = _error(problem, at, trial, (g, right), length, arena)
         better = running & (reached < error)
         copy_where(better & (reached <= KKT_TOLERANCE), out, trial)
         error = where(better, reached, error)
 
-    unsolved = error > KKT_TOLERANCE
+    unsolved = trusted & (error > KKT_TOLERANCE)
     if any_lane(unsolved):
         # No solution: the regularized one is of size 1/δ along the null space. Multiplying by the
         # matrix removes that part, and leaves the least-squares solution.
@@ -99,6 +146,19 @@ def by_factoring(
         linearized.precondition(problem, at, system, right, trial)
         copy_where(unsolved & (0.0 * dot(trial, trial) == 0.0), out, trial)
     rescale(out[len(problem.q) :], 1.0 / at.cost_scale)
+    arena.used[0] = mark
+    return error
+
+
+@kernel
+def verify(problem: Problem, z: Span, g: Span, uw: Span, arena: Arena) -> Lanes:
+    """The relative residual of a (u, w) that another engine found."""
+    n, mark = len(problem.q), arena.used[0]
+    right, at = take(arena, len(z)), linearized.new_linearization(problem, z, arena)
+    length, trusted = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
+    rescale(uw[n:], at.cost_scale)
+    error = where(trusted, _error(problem, at, uw, (g, right), length, arena), HUGE)
+    rescale(uw[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark
     return error
 
@@ -127,7 +187,7 @@ def by_minres(
     basis, earlier_basis, image = take(arena, size), take(arena, size), take(arena, size)
     step, earlier_step = take(arena, size), take(arena, size)
     at = linearized.new_linearization(problem, z, arena)
-    length = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
+    length, trusted = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
     for i in range(size - n):
         at.inverse[i] = sqrt(at.D.spectrum[i])
     copy(basis[:n], right)
@@ -139,7 +199,7 @@ def by_minres(
     residual = beta = sqrt(dot(basis, basis))
     cosine = earlier_cosine = one
     sine = earlier_sine = like(z, 0.0)
-    running = residual > 0.0
+    running = trusted & (residual > 0.0)
     for _ in range(steps):
         running &= abs(residual) > 10 * _GOAL * length
         if not any_lane(running) or should_stop(interrupts, 2 * len(problem.A.values) + 20 * size):
@@ -170,7 +230,7 @@ def by_minres(
         earlier_basis, basis, image = basis, image, earlier_basis
 
     product.apply(problem.cones, at.D, at.inverse, out[n:], out[n:])
-    error = where(length > 0.0, _error(problem, at, out, right, arena) / length, 0.0)
+    error = where(trusted, _error(problem, at, out, (g, right), length, arena), HUGE)
     rescale(out[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark
     return error

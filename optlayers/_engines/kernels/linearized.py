@@ -104,21 +104,24 @@ def refine(
     at: Linearization,
     system: System,
     solution: tuple[Span, Span],
-    goal: Lanes,
+    goals: tuple[Lanes, Lanes],
     rounds: int,
     running: Mask,
     arena: Arena,
 ) -> None:
-    """Improve z, given with its residual, until that is no longer than the goal.
+    """Improve z, given with its residual, until that is no longer than the first goal.
 
     This is the generalized conjugate residual method: refinement that also recovers the few
-    directions which the regularization damps, and never lets the residual grow.
+    directions which the regularization damps, and never lets the residual grow. Below the second
+    goal it leaves those directions alone, as they may come from constraints that agree only up to
+    rounding.
     """
-    (z, residual), mark = solution, arena.used[0]
+    (z, residual), (goal, tolerated), mark = solution, goals, arena.used[0]
     size = len(z)
     steps, images = take(arena, rounds * size), take(arena, rounds * size)
     for k in range(rounds):
-        running &= dot(residual, residual) > goal * goal
+        left = dot(residual, residual)
+        running &= left > goal * goal
         if not any_lane(running):
             break
         step, image = steps[k * size : (k + 1) * size], images[k * size : (k + 1) * size]
@@ -131,7 +134,8 @@ def refine(
             add_multiple(step, overlap, steps[earlier:])
         after = dot(image, image)
         # An image that is only rounding noise would buy a smaller residual with a wild step.
-        running &= (after > 1e-20 * before) & (after > 1e-28 * dot(step, step))
+        least_gain = where(left > tolerated * tolerated, 1e-28, 1e-10)
+        running &= (after > 1e-20 * before) & (after > least_gain * dot(step, step))
         length = ratio(like(z, 1.0), sqrt(after + TINY))
         gain = length * dot(residual, image)
         for i in range(size):

@@ -4,10 +4,11 @@ Near the solution one or two steps reach rounding level. Far from it they may cy
 nothing is kept but what the optimality test finds better.
 """
 
-from optlayers._conic.constants import ITERATIONS, REGULARIZATION
-from optlayers._engines.kernels import linearized, optimality
+from optlayers._conic.constants import ITERATIONS, NOISE_TO_ERROR, REGULARIZATION
+from optlayers._engines.kernels import accuracy, linearized, optimality
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.kkt import System
+from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
     add_multiple,
     copy,
@@ -27,6 +28,31 @@ _ROUNDS = 3
 _FORCING = 1e-5  # a step's residual, as a fraction of the one that it corrects
 _NEAR = 1e-9  # below this error, a step that gains little has met rounding
 _DIVERGED = 100.0  # a step this much longer than the point comes from a singular system
+_EXTRA_STEPS = 4  # for a sample that is nearly done, or whose b has been moved
+
+
+@kernel
+def _shift(
+    problem: Problem, z: Span, s: Span, residual: Span, rounding: float, lanes: Mask, arena: Arena
+) -> Mask:
+    """Move b by the primal residual, in the lanes where that is only the inputs' rounding.
+
+    What Newton's method leaves of the residual shows where the constraints disagree. The
+    multipliers have been drifting along it, so that part of them is taken out.
+    """
+    n, mark = len(problem.q), arena.used[0]
+    y, left, work = z[n:], residual[n:], take(arena, n)
+    error = accuracy.primal_error(problem, z[:n], s, left, NOISE_TO_ERROR * rounding, work, arena)
+    multiply(problem.At, left, work)
+    lanes, is_null = lanes & (error <= rounding), dot(work, work) < 1e-4 * dot(left, left)
+    drift = where(lanes & is_null, dot(left, y) / dot(left, left), 0.0)
+    add_multiple(residual[:n], -drift, work)
+    for i in range(len(y)):
+        y[i] -= drift * left[i]
+        problem.b[i] += where(lanes, left[i], 0.0)
+        left[i] = where(lanes, 0.0, left[i])
+    arena.used[0] = mark
+    return lanes
 
 
 @kernel
@@ -46,25 +72,32 @@ def run(
     at = linearized.new_linearization(problem, z, arena)
     weight = 1.0 / at.cost_scale
     reach = _DIVERGED * (norm_inf(x) + norm_inf(y) * at.cost_scale + norm_inf(problem.b))
-    last_error = like(z, HUGE)
-    for taken in range(steps + 1):
+    last_error, shifted = like(z, HUGE), running & ~running
+    for taken in range(steps + _EXTRA_STEPS + 1):
         linearized.argument(problem, at, z, s)
         product.project(problem.cones, s, y, at.D)
         for i in range(size - n):
             s[i], y[i] = y[i] - s[i], weight * y[i]
         error = optimality.update(problem, best, z, s, residual, running, arena)
-        at_rounding = (error <= _NEAR) & (error > 0.5 * last_error)
-        running, last_error = running & optimality.may_continue(best) & ~at_rounding, error
-        if taken == steps or not any_lane(running):
+        running &= optimality.may_continue(best)
+        stalled, slow, last_error = error > 0.5 * last_error, error > 0.1 * last_error, error
+        if best.rounding and any_lane(running & slow & ~shifted):
+            moved = _shift(problem, z, s, residual, best.rounding, running & slow & ~shifted, arena)
+            shifted, stalled = shifted | moved, stalled & ~moved
+            last_error = where(moved, HUGE, error)
+        running &= ~(stalled & (error <= _NEAR))
+        if taken >= steps:
+            running &= shifted | (error <= _NEAR)
+        if taken == steps + _EXTRA_STEPS or not any_lane(running):
             break
         stale = taken == 0 or linearized.has_changed(problem, at, REGULARIZATION, running)
         if stale and not linearized.factor(problem, at, system, REGULARIZATION):
             break
         best.info[ITERATIONS] += where(running, 1.0, 0.0)
         linearized.to_right_side(problem, at, residual)
-        goal = _FORCING * sqrt(dot(residual, residual))
+        goals = _FORCING * sqrt(dot(residual, residual)), best.rounding * sqrt(dot(x, x))
         fill(step, 0.0)
-        linearized.refine(problem, at, system, (step, residual), goal, _ROUNDS, running, arena)
+        linearized.refine(problem, at, system, (step, residual), goals, _ROUNDS, running, arena)
         running &= norm_inf(step) <= reach
         if not any_lane(running):
             break

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from optlayers._conic.constants import (
+    COMPONENTWISE_SLACK,
+    DOUBTFUL,
     DUAL_RESIDUAL,
     GAP,
     GAP_FLOOR,
@@ -20,6 +22,7 @@ from optlayers._conic.constants import (
     UNBOUNDED,
     UNCONVERGED,
 )
+from optlayers._engines.kernels import accuracy
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
 from optlayers._engines.kernels.linalg.vectors import (
@@ -59,6 +62,7 @@ class BestIterate(NamedTuple):
     tolerance: float
     max_iterations: float
     interrupts: Interrupts
+    rounding: float  # constraints that agree up to this relative error are made to agree
 
 
 @inline
@@ -167,9 +171,18 @@ def update(
     nan_flag = nan_unless_finite(residual) + nan_unless_finite(terms) + 0.0 * gap_terms
     error = maximum(maximum(primal, dual), gap) + nan_flag
 
-    better, info = lanes & undecided(best) & (error < _error_of(best)), best.info
+    lanes, info = lanes & undecided(best), best.info
+    better, within = lanes & (error < _error_of(best)), lanes & (error <= best.tolerance)
+    status = where(within, OPTIMAL, info[STATUS])
+    if problem.strict and any_lane(within):
+        arena.used[0], aim = mark, COMPONENTWISE_SLACK * best.tolerance
+        excess = accuracy.backward_error(problem, z, s, residual, aim, arena) / aim
+        error = where(within, maximum(error, excess * best.tolerance), error)
+        status = where(excess <= 1.0, status, info[STATUS])
+        status = where(within & accuracy.is_lopsided(problem, z, s, False, arena), DOUBTFUL, status)
+    better |= within & ~(status == UNCONVERGED)
     copy_where(better, best.z, z)
-    info[STATUS] = where(better & (error <= best.tolerance), OPTIMAL, info[STATUS])
+    info[STATUS] = status
     info[PRIMAL_RESIDUAL] = where(better, primal, info[PRIMAL_RESIDUAL])
     info[DUAL_RESIDUAL] = where(better, dual, info[DUAL_RESIDUAL])
     info[GAP] = where(better, gap, info[GAP])

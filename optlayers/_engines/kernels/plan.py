@@ -12,14 +12,14 @@ from optlayers._engines.kernels.kkt import KKTLayout, coupling_pattern
 from optlayers._engines.kernels.linalg.sparse import by_rows
 from optlayers._engines.kernels.linalg.symbolic import Analysis, Elimination
 from optlayers._engines.kernels.linearized import MAX_ROUNDS
-from optlayers._engines.kernels.problem import Structure
+from optlayers._engines.kernels.problem import Rotation, Structure
 
 Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 LARGEST_FACTOR = 20_000_000  # entries of L; laying out that many takes about a gigabyte
 
 # The most vectors of the system's size that are in use at once, without and with a factorization.
-_VECTORS, _FACTORING_VECTORS = 24, 16 + 2 * MAX_ROUNDS
+_VECTORS, _FACTORING_VECTORS = 28, 20 + 2 * MAX_ROUNDS
 
 
 class Costs(NamedTuple):
@@ -38,9 +38,19 @@ class Plan:
         suits_newton: Whether Newton's method is worth trying after only a few steps of PDHG.
     """
 
-    def __init__(self, n: int, P: Entries, A: Entries, cones: Layout) -> None:
+    def __init__(
+        self,
+        n: int,
+        P: Entries,
+        A: Entries,
+        cones: Layout,
+        rotation: Rotation,
+        variables: np.ndarray,
+    ) -> None:
         self.n, self.m, self._P, self._A = n, int(cones.rows[-1]), P, A
-        self.structure = Structure(by_rows(*A, self.m), by_rows(*A[::-1], n), by_rows(*P, n), cones)
+        self.structure = Structure(
+            by_rows(*A, self.m), by_rows(*A[::-1], n), by_rows(*P, n), cones, rotation, variables
+        )
         nothing = np.empty(0, np.int32)
         self.no_kkt_layout = KKTLayout(Elimination(*[nothing] * 5), nothing, nothing, nothing)
         self.compiled: dict[tuple[object, int], Callable[..., None]] = {}

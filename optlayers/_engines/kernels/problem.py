@@ -11,11 +11,17 @@ import numpy as np
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import Layout
 from optlayers._engines.kernels.linalg.sparse import Matrix, Rows, copy_shared, read_diagonal
-from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf, rescale_each
+from optlayers._engines.kernels.linalg.vectors import (
+    least_positive,
+    nan_unless_finite,
+    norm_inf,
+    rescale_each,
+    rotate,
+)
 from optlayers._engines.kernels.scaling import equilibrate
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, ratio
-from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, maximum, minimum, where
+from optlayers._engines.kernels.simd.lanes import Lanes, Mask, maximum, minimum, where
 from optlayers._engines.kernels.simd.spans import (
     Arena,
     Indices,
@@ -27,6 +33,14 @@ from optlayers._engines.kernels.simd.spans import (
 )
 
 
+class Rotation(NamedTuple):
+    """The rotated cones, and the pairs of their rows and entries that make them ordinary ones."""
+
+    cones: Indices
+    rows: Indices
+    entries: Indices
+
+
 class Structure(NamedTuple):
     """What every batch of a layer has in common."""
 
@@ -34,6 +48,8 @@ class Structure(NamedTuple):
     At: Rows
     P: Rows
     cones: Layout
+    rotation: Rotation
+    blocks: Indices  # where each of the user's variables begins in x, and then n
 
 
 class Tables(NamedTuple):
@@ -43,6 +59,9 @@ class Tables(NamedTuple):
     q: np.ndarray
     A: np.ndarray
     b: np.ndarray
+    balance: bool = True  # this and the rest are as in `Attempt`
+    strict: bool = True
+    rounding: float = 0.0
 
 
 class Problem(NamedTuple):
@@ -54,6 +73,9 @@ class Problem(NamedTuple):
     scale: Span
     statistics: Span
     cones: Layout
+    rotation: Rotation
+    blocks: Indices
+    strict: bool  # whether the tests in `accuracy` apply
 
 
 # The places in `Problem.statistics`.
@@ -67,7 +89,8 @@ _STATISTICS = 6
 
 
 @kernel
-def new_problem(structure: Structure, shared: bool, arena: Arena) -> Problem:
+def new_problem(structure: Structure, tables: Tables, arena: Arena) -> Problem:
+    shared = len(tables.A) == 1 and len(tables.P) == 1
     n, m = len(structure.At.starts) - 1, len(structure.A.starts) - 1
     entries = len(structure.A.entries)
     A, P = take(arena, entries), take(arena, len(structure.P.entries))
@@ -82,21 +105,17 @@ def new_problem(structure: Structure, shared: bool, arena: Arena) -> Problem:
         take(arena, n + m),
         take(arena, _STATISTICS),
         structure.cones,
+        structure.rotation,
+        structure.blocks,
+        tables.strict,
     )
-
-
-@inline
-def _least_positive(v: Span) -> Lanes:
-    least = like(v, HUGE)
-    for i in range(len(v)):
-        least = where(abs(v[i]) > 0.0, minimum(abs(v[i]), least), least)
-    return least
 
 
 @kernel
 def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> None:
     A, P, statistics, mark = problem.A, problem.P, problem.statistics, arena.used[0]
     gather(A.values, tables.A, samples)
+    rotate(A.values, problem.rotation.entries)
     gather(P.values, tables.P, samples)
     statistics[NAN_FLAG], statistics[NORM] = (
         nan_unless_finite(A.values) + nan_unless_finite(P.values),
@@ -104,13 +123,13 @@ def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Ar
     )
     copy_shared(A)
     copy_shared(problem.At)
-    equilibrate(A, problem.At, P, problem.cones, problem.scale, arena)
+    equilibrate(A, problem.At, P, problem.cones, tables.balance, problem.scale, arena)
     copy_shared(A)
     copy_shared(problem.At)
     diagonal = take(arena, len(problem.q))
     read_diagonal(P, diagonal)
     statistics[MOST_CURVATURE] = norm_inf(diagonal)
-    statistics[LEAST_CURVATURE] = minimum(_least_positive(diagonal), statistics[MOST_CURVATURE])
+    statistics[LEAST_CURVATURE] = minimum(least_positive(diagonal), statistics[MOST_CURVATURE])
     arena.used[0] = mark
 
 
@@ -119,12 +138,13 @@ def _load_vectors(problem: Problem, tables: Tables, samples: Indices, arena: Are
     q, b, statistics, mark = problem.q, problem.b, problem.statistics, arena.used[0]
     gather(q, tables.q, samples)
     gather(b, tables.b, samples)
+    rotate(b, problem.rotation.rows)
     finite = statistics[NAN_FLAG] + nan_unless_finite(q) + nan_unless_finite(b) == 0.0
     rescale_each(q, problem.scale)
     rescale_each(b, problem.scale[len(q) :])
 
     unconstrained = ratio(norm_inf(q), statistics[MOST_CURVATURE])
-    least = minimum(_least_positive(b), where(unconstrained > 0.0, unconstrained, HUGE))
+    least = minimum(least_positive(b), where(unconstrained > 0.0, unconstrained, HUGE))
     statistics[LEAST_PRIMAL] = where(least < HUGE, least, 1.0)
     violation = take(arena, len(b))
     for i in range(len(b)):

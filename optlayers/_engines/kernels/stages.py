@@ -10,6 +10,7 @@ from numba import typeof
 
 from optlayers._conic.constants import (
     CHECK_EVERY,
+    DOUBTFUL,
     ITERATIONS,
     KKT_TOLERANCE,
     OPTIMAL,
@@ -33,7 +34,7 @@ _COSTLY_FACTOR_STEPS = (
 )
 # A point within the tolerance can still hold a wrong guess at what is active, and so give a wrong
 # gradient. The finishes therefore try for this fraction of it.
-_TIGHTER = 1e-3
+_TIGHTER = 1e-4
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
@@ -50,7 +51,13 @@ class Solver:
         return 8 * (lanes * plan.workspace[True] + 3 * batch * (plan.n + plan.m))
 
     def solve(
-        self, tables: Tables, start: Any, batch: int, threads: int, time_limit: float | None
+        self,
+        tables: Tables,
+        start: Any,
+        batch: int,
+        threads: int,
+        time_limit: float | None,
+        patient: bool,
     ) -> Progress:
         """Solve from `start`, which is a pair of arrays or None."""
         x, y = np.zeros((batch, self.plan.n)), np.zeros((batch, self.plan.m))
@@ -59,12 +66,12 @@ class Solver:
         progress = Progress(x, y, _UNSOLVED.repeat(batch, 0), np.zeros((batch, 1)))
         call = _Call(self.plan, tables, batch, threads)
         if time_limit is None:
-            self._take_stages(call, progress, start is not None)
+            self._take_stages(call, progress, start is not None, patient)
             return progress
         timer = threading.Timer(min(time_limit, threading.TIMEOUT_MAX), call.stop)
         timer.start()
         try:
-            self._take_stages(call, progress, start is not None)
+            self._take_stages(call, progress, start is not None, patient)
         finally:
             timer.cancel()
         return progress
@@ -85,15 +92,27 @@ class Solver:
             call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=True)
         return adjoint
 
+    def verify(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> np.ndarray:
+        """The residuals of the gradient's system, for the vectors x, y, gx, gy, u and w."""
+        error = np.empty((len(vectors[2]), 1))
+        call, cost = _Call(self.plan, tables, len(error), threads), 10 * self.plan.costs.step
+        call.run(
+            entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=False
+        )
+        return error[:, 0]
+
     def _stages(self, warm: bool) -> Iterator[Stage]:
         """What to try on the samples that are still undecided.
 
         The interior-point method costs about a dozen factorizations, and seldom fails. Cheaper
         attempts come before it, and long runs of PDHG are the last resort.
         """
-        (step, newton), tolerance = self.plan.costs, self.tolerance
+        (step, newton), tolerance = (
+            self.plan.costs,
+            min(self.tolerance, max(self.tolerance / 10, 1e-13)),
+        )
         suits_newton = self.plan.suits_newton
-        tight = min(tolerance, max(_TIGHTER * tolerance, 1e-13))
+        tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
         if newton < math.inf:
             steps = CHECK_EVERY * max(round(newton / step / CHECK_EVERY), 1)
             if newton > _COSTLY_FACTOR_STEPS * step:
@@ -110,7 +129,7 @@ class Solver:
             yield Stage(tolerance, pdhg_steps=steps, newton_steps=4 if newton < steps * step else 0)
             steps *= 2
 
-    def _take_stages(self, call: "_Call", progress: Progress, warm: bool) -> None:
+    def _take_stages(self, call: "_Call", progress: Progress, warm: bool, patient: bool) -> None:
         """Each stage regroups the samples that are left, so a slow one holds up no others."""
         (x, y, info, _), costs = progress, self.plan.costs
         limit = room = self.max_iterations
@@ -129,7 +148,10 @@ class Solver:
                 return
             error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
             last = (iterations >= limit) | bool(call.counters[STOP])
-            status[left & (error <= self.tolerance) & (last | stage.interior_point)] = OPTIMAL
+            within = left & (error <= self.tolerance) & (last | stage.interior_point)
+            status[within] = DOUBTFUL if call.tables.strict else OPTIMAL
+            if stage.interior_point and not patient:  # other units are a better bet than PDHG
+                status[(status == UNCONVERGED) & ~last] = DOUBTFUL
             left = (status == UNCONVERGED) & ~last
             if not left.any():
                 return

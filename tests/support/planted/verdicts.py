@@ -18,13 +18,14 @@ from optlayers._conic.constants import (
 )
 from optlayers._conic.matvec import data_gradients
 from optlayers._conic.standard_form import Point
+from optlayers._engines.base import Attempt
 from tests.support.planted.problems import plant
 
 FAULTS = ("wrong status", "wrong answer", "wrong gradient")
 ANSWER_TOLERANCE, SLOPE_TOLERANCE = 1e-4, 1e-3
 
 
-class Attempt(NamedTuple):
+class Answers(NamedTuple):
     """For each sample: the status, x, the slope of weights'x, and whether that was warned of."""
 
     status: np.ndarray
@@ -40,7 +41,8 @@ def _slope(gradients, directions):
 
 def through_engine(planted, make_engine):
     """Solve the cone data with `make_engine(pattern)`."""
-    engine, data = make_engine(planted.pattern), planted.data
+    engine = make_engine(planted.pattern).trying(Attempt(strict=False, patient=True))
+    data = planted.data
     x, y, info = engine.solve(data)
     status = info[:, STATUS].long().numpy()
     if "ray of descent" in planted.name:  # an engine leaves feasibility open
@@ -51,7 +53,7 @@ def through_engine(planted, make_engine):
     u, w = u.where(solved, 0), w.where(solved, 0)
     gradients = data_gradients(engine.pattern, data, point, u, w, [True] * 4)
     warned = ~(error <= KKT_TOLERANCE).numpy()
-    return Attempt(status, x.numpy(), _slope(gradients, planted.direction), warned)
+    return Answers(status, x.numpy(), _slope(gradients, planted.direction), warned)
 
 
 def through_layer(planted, backend):
@@ -69,17 +71,17 @@ def through_layer(planted, backend):
         if isinstance(warning.message, optlayers.GradientWarning):
             warned[warning.message.samples] = True
     status = solution.status.numpy()
-    return Attempt(status, x.detach().numpy(), _slope(gradients, directions), warned)
+    return Answers(status, x.detach().numpy(), _slope(gradients, directions), warned)
 
 
-def judge(planted, attempt):
+def judge(planted, answers):
     """A verdict and an error for each sample."""
     truth = (planted.point.x.numpy() / planted.units)[:, : planted.unique]
-    misses = np.abs((attempt.x / planted.units)[:, : planted.unique] - truth).max(1)
+    misses = np.abs((answers.x / planted.units)[:, : planted.unique] - truth).max(1)
     misses /= np.maximum(np.abs(truth).max(1), 1)
     terms = (planted.weights() * planted.tangent.x).numpy()
-    slips = np.abs(attempt.slope - terms.sum(1)) / np.maximum(np.linalg.norm(terms, axis=1), 1)
-    samples = zip(planted.status, attempt.status, misses, slips, attempt.warned, strict=True)
+    slips = np.abs(answers.slope - terms.sum(1)) / np.maximum(np.linalg.norm(terms, axis=1), 1)
+    samples = zip(planted.status, answers.status, misses, slips, answers.warned, strict=True)
     return [_verdict(*sample) for sample in samples]
 
 

@@ -93,12 +93,13 @@ def largest_terms(M: Matrix, x: Span, out: Span) -> None:
 
 
 @kernel
-def count_nonzeros(M: Matrix, out: Span) -> None:
+def count_above(M: Matrix, least: Lanes, out: Span) -> None:
+    """How many entries of each row are larger in magnitude than `least`."""
     starts, _, entries = M.rows
     for i in range(len(out)):
         count = like(out, 0.0)
         for k in range(starts[i], starts[i + 1]):
-            count += where(M.values[entries[k]] == 0.0, 0.0, 1.0)
+            count += where(abs(M.values[entries[k]]) > least, 1.0, 0.0)
         out[i] = count
 
 

@@ -1,8 +1,9 @@
 """Whole-vector operations on spans of lanes."""
 
 from optlayers._engines.kernels.simd.compiler import inline, kernel
-from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, maximum, where
-from optlayers._engines.kernels.simd.spans import Span
+from optlayers._engines.kernels.simd.elementary import HUGE, ROOT_TWO
+from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, maximum, minimum, where
+from optlayers._engines.kernels.simd.spans import Indices, Span
 
 
 @kernel
@@ -65,3 +66,20 @@ def nan_unless_finite(a: Span) -> Lanes:
     for i in range(len(a)):
         total += 0.0 * a[i]
     return total
+
+
+@kernel
+def least_positive(v: Span) -> Lanes:
+    """The smallest magnitude that is not zero, or a huge number."""
+    least = like(v, HUGE)
+    for i in range(len(v)):
+        least = where(abs(v[i]) > 0.0, minimum(abs(v[i]), least), least)
+    return least
+
+
+@kernel
+def rotate(v: Span, pairs: Indices) -> None:
+    """Each pair (a, b), at pairs[2k] and pairs[2k + 1], becomes (a + b, a - b)/√2."""
+    for k in range(0, len(pairs), 2):
+        a, b = v[pairs[k]] * (1 / ROOT_TWO), v[pairs[k + 1]] * (1 / ROOT_TWO)
+        v[pairs[k]], v[pairs[k + 1]] = a + b, a - b

@@ -1,0 +1,212 @@
+"""Whether an answer, or a gradient, is accurate in the user's units as well as in ours.
+
+The test in `optimality` counts every entry as a part of its vector's largest, so a poor scaling can
+hide a variable from it. Here each residual is compared with the terms that it sums, which no
+diagonal scaling changes (Oettli and Prager's componentwise backward error). An entry counts for
+more than itself only up to the largest entry of its own variable, or where it is rounding noise in
+both sets of units. A sample that fails is solved again by `_engines.repair`.
+"""
+
+from optlayers._conic.constants import CONE_RANGE, NOISE_TO_ERROR
+from optlayers._engines.kernels.cones import product
+from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, part
+from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
+from optlayers._engines.kernels.linalg.vectors import dot, fill, least_positive, norm_inf
+from optlayers._engines.kernels.problem import LEAST_CURVATURE, MOST_CURVATURE, Problem
+from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.elementary import HUGE, TINY, ratio
+from optlayers._engines.kernels.simd.lanes import (
+    Lanes,
+    Mask,
+    any_lane,
+    like,
+    maximum,
+    minimum,
+    where,
+)
+from optlayers._engines.kernels.simd.spans import Arena, Span, take
+
+_NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
+_ENERGY_RANGE = 1e4  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
+_LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
+
+
+@kernel
+def _write_sizes(v: Span, scale: Span, size: Lanes, noise: float, out: Span) -> None:
+    """The size of v beside each entry: the lesser of `size` and ‖v‖∞ in the user's units."""
+    users = like(v, 0.0)
+    for i in range(len(v)):
+        users = maximum(abs(v[i] * scale[i]), users)
+    users = where(norm_inf(v) > noise * size, users, HUGE)
+    for i in range(len(v)):
+        out[i] = minimum(size, users / scale[i])
+
+
+@kernel
+def _floor_primal(problem: Problem, x: Span, size: Lanes, noise: float, out: Span) -> None:
+    """|x|, plus the size of each entry's own variable, or an allowance if that is all noise."""
+    scale, blocks = problem.scale, problem.blocks
+    _write_sizes(x, scale, size, noise, out)
+    for block in range(len(blocks) - 1):
+        users = visible = like(x, 0.0)
+        for j in range(blocks[block], blocks[block + 1]):
+            users = maximum(abs(x[j] * scale[j]), users)
+            visible = maximum(abs(x[j]) - noise * out[j], visible)
+        for j in range(blocks[block], blocks[block + 1]):
+            floor = minimum(out[j], users / scale[j])
+            out[j] = abs(x[j]) + where(visible > 0.0, floor, NOISE_TO_ERROR * out[j])
+
+
+@kernel
+def _dual_ratio(
+    problem: Problem, residual: Span, terms: Span, allowance: Span, anchors: Span, arena: Arena
+) -> Lanes:
+    """The worst ratio to the terms. Rows without an anchor may add |A'| times the allowance."""
+    mark, worst, extra = arena.used[0], like(terms, 0.0), take(arena, len(terms))
+    fill(extra, 0.0)
+    if any_lane(norm_inf(allowance) > 0.0):
+        multiply_magnitudes(problem.At, allowance, extra)
+    for j in range(len(terms)):
+        allowed = terms[j] + where(anchors[j] == 0.0, extra[j], 0.0)
+        worst = maximum(abs(residual[j]) / (allowed + TINY), worst)
+    arena.used[0] = mark
+    return worst
+
+
+@inline
+def _primal_size(problem: Problem, x: Span) -> Lanes:
+    """‖x‖∞, or for a solution of zero, the least size that the data suggests."""
+    by_cost = least_positive(problem.q) / (problem.statistics[MOST_CURVATURE] + TINY)
+    least = minimum(by_cost, least_positive(problem.b))
+    return maximum(norm_inf(x), where(least < 1e200, least, 1.0))
+
+
+@kernel
+def primal_error(
+    problem: Problem, x: Span, s: Span, residual: Span, noise: float, sizes: Span, arena: Arena
+) -> Lanes:
+    """The largest entry of Ax + s - b, relative to its terms. Writes the floored |x| in `sizes`."""
+    cones, mark, worst = problem.cones, arena.used[0], like(x, 0.0)
+    terms, pooled = take(arena, len(s)), take(arena, len(s))
+    _floor_primal(problem, x, _primal_size(problem, x), noise, sizes)
+    multiply_magnitudes(problem.A, sizes, terms)
+    for i in range(len(s)):
+        terms[i] += abs(problem.b[i])
+        pooled[i] = abs(s[i]) if i >= cones.linear else like(s, 0.0)
+    product.pool_max(cones, pooled)
+    for i in range(len(s)):
+        error = (abs(residual[i]) + _NOISE * pooled[i]) / (terms[i] + TINY)
+        worst = maximum(where(terms[i] > noise * pooled[i], error, 0.0), worst)
+    arena.used[0] = mark
+    return worst
+
+
+@kernel
+def backward_error(
+    problem: Problem, z: Span, s: Span, residual: Span, aim: float, arena: Arena
+) -> Lanes:
+    """The componentwise error of a point, from its residuals, for a test against `aim`."""
+    n, cones, noise, mark = len(problem.q), problem.cones, NOISE_TO_ERROR * aim, arena.used[0]
+    x, y = z[:n], z[n:]
+    sizes, terms, curvature = take(arena, len(z)), take(arena, n), take(arena, n)
+    allowance = take(arena, len(y))
+    primal = primal_error(problem, x, s, residual[n:], noise, sizes[:n], arena)
+
+    by_curvature = problem.statistics[LEAST_CURVATURE] * _primal_size(problem, x)
+    size = maximum(maximum(norm_inf(y), norm_inf(problem.q)), by_curvature)
+    _write_sizes(y, problem.scale[n:], where(size > 0.0, size, HUGE), noise, allowance)
+    for i in range(len(y)):
+        sizes[n + i] = abs(y[i])
+        is_noise = (abs(y[i]) > 0.0) & (abs(y[i]) <= noise * allowance[i])
+        allowance[i] = where(is_noise, NOISE_TO_ERROR * allowance[i], 0.0)
+    product.pool_max(cones, sizes[n:])
+    for i in range(cones.linear, len(y)):
+        sizes[n + i] = abs(y[i]) + (0.1 * NOISE_TO_ERROR) * sizes[n + i]
+    for c in range(len(cones.kinds)):
+        if cones.kinds[c] == EXPONENTIAL:
+            # This multiplier is the slope of exp. However small, it says where the argument goes.
+            first = cones.rows[c]
+            sizes[n + first], allowance[first] = abs(y[first]), 0.0
+    multiply_magnitudes(problem.At, sizes[n:], terms)
+    multiply_magnitudes(problem.P, sizes, curvature)
+    for j in range(n):
+        terms[j] += curvature[j] + abs(problem.q[j])
+    dual = _dual_ratio(problem, residual, terms, allowance, problem.q, arena)
+    # Multipliers that have run off, and cancel each other, would hide the objective in rounding.
+    slope = norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * _primal_size(problem, x)
+    arena.used[0] = mark
+    return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), slope))
+
+
+@kernel
+def adjoint_error(
+    problem: Problem, weight: Lanes, uw: Span, g: Span, residual: Span, aim: float, arena: Arena
+) -> Lanes:
+    """The same for a solution of the gradient's system, in which P and gx count by `weight`."""
+    n, noise, mark = len(problem.q), NOISE_TO_ERROR * aim, arena.used[0]
+    sizes, terms, anchors = take(arena, len(uw)), take(arena, len(uw)), take(arena, n)
+    allowance, size = take(arena, len(uw) - n), norm_inf(uw)
+    _floor_primal(problem, uw[:n], size, noise, sizes[:n])
+    _write_sizes(uw[n:], problem.scale[n:], size, noise, allowance)
+    for i in range(len(allowance)):
+        sizes[n + i], allowance[i] = abs(uw[n + i]), NOISE_TO_ERROR * allowance[i]
+    multiply_magnitudes(problem.A, sizes, terms[n:])
+    for i in range(n, len(uw)):
+        terms[i] += abs(g[i]) + sizes[i] + allowance[i - n]
+    product.pool_max(problem.cones, terms[n:])
+    product.pool_max(problem.cones, sizes[n:])
+    multiply_magnitudes(problem.At, sizes[n:], terms[:n])
+    multiply_magnitudes(problem.P, sizes, anchors)
+    worst = users = like(uw, 0.0)
+    for j in range(n):
+        users = maximum(abs(g[j] / problem.scale[j]), users)
+    for j in range(n):
+        terms[j] += weight * (anchors[j] + abs(g[j]))
+        anchors[j] = where(abs(g[j]) > aim * users * problem.scale[j], 1.0, 0.0)
+    for i in range(n, len(uw)):
+        worst = maximum(abs(residual[i]) / (terms[i] + TINY), worst)
+    worst = maximum(_dual_ratio(problem, residual, terms[:n], allowance, anchors, arena), worst)
+    arena.used[0] = mark
+    return worst
+
+
+@inline
+def _is_steep(y: Span, s: Span, b: Span, side: int) -> Mask:
+    """Whether a side has variables but a tiny multiplier, which magnifies their derivative."""
+    fraction = ratio(abs(y[side]), norm_inf(y))
+    has_variables = abs(s[side] - b[side]) > CONE_RANGE * abs(s[side])
+    return has_variables & (fraction < CONE_RANGE) & (fraction > _ZERO)
+
+
+@kernel
+def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: Arena) -> Mask:
+    """Whether the entries of an active cone differ too much in size to share one scale factor."""
+    n, cones, b, lopsided = len(problem.q), problem.cones, problem.b, like(z, 0.0) > 0.0
+    if not len(cones.kinds):
+        return lopsided
+    x, y, mark = z[:n], z[n:], arena.used[0]
+    Px = take(arena, n)
+    multiply(problem.P, x, Px)
+    energy, zero = abs(dot(x, Px)), 1e-13 * _primal_size(problem, x)
+    for j in range(n):
+        energy += abs(problem.q[j] * x[j])
+    for i in range(cones.linear):
+        energy += abs(b[i] * y[i])
+    for c in range(len(cones.kinds)):
+        at, kind = part(cones.rows, c), cones.kinds[c]
+        slack = norm_inf(s[at])
+        fault = slack * norm_inf(y[at]) > _ENERGY_RANGE * energy
+        if kind == POWER or (kind == EXPONENTIAL and for_gradient):
+            for side in range(2 if kind == POWER else 1):
+                fault |= _is_steep(y[at], s[at], b[at], side)
+        lopsided |= fault & (slack > zero)
+    for k in range(len(problem.rotation.cones)):
+        at = part(cones.rows, problem.rotation.cones[k])
+        dual, slacks, sides = y[at], s[at], b[at]
+        fraction = ratio(dot(dual[2:], dual[2:]), dual[0] * dual[0])
+        constant = sides[0] + where(slacks[1] > 0.0, sides[1], -sides[1])
+        has_variables = abs(slacks[0] + abs(slacks[1]) - constant) > CONE_RANGE * slacks[0]
+        limit = where(has_variables, CONE_RANGE, _LOST)
+        lopsided |= (fraction > _ZERO) & (fraction < limit) & (slacks[0] > zero)
+    arena.used[0] = mark
+    return lopsided

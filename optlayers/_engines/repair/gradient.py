@@ -1,0 +1,80 @@
+"""The gradient's linear system, in the units of the solution, with a componentwise test."""
+
+import numpy as np
+import torch
+
+from optlayers._conic.constants import KKT_TOLERANCE
+from optlayers._conic.standard_form import Point
+from optlayers._engines.base import Engine
+from optlayers._engines.repair import pivoted
+from optlayers._engines.repair.frame import Frame
+from optlayers._engines.repair.sizes import measure
+from optlayers._engines.repair.structure import Conditions, Structure, norm_inf
+
+_WEAK = (
+    1e-11  # a constraint whose s and y are both below this fraction of its size is weakly active
+)
+_AIM = 1e-2 * KKT_TOLERANCE
+
+
+def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(u, w) for the right side g, both in the user's units, and each sample's error."""
+    structure, K, g = frame.units.structure, frame.conditions.K, frame.units.express_right_side(g)
+    n = structure.n
+    # D is the same for any positive multiple of a cone's point, so all are brought to size one.
+    v = frame.z[:, n:] - frame.s
+    height = structure.by_cone(np.maximum, abs(v))
+    weak = height <= _WEAK * frame.size[:, n:]
+    v = np.where(weak, -1.0 * (np.arange(structure.m) < structure.linear), v / height)
+
+    best = _by_engine(structure, engine, K, v, g)
+    error = _error(frame, v, g, best)
+    if not pivoted.fits(structure):
+        return frame.units.restore(best), error
+    # A weakly active constraint is taken as inactive, and as active only if that has no solution.
+    for at in (v, np.where(weak, -v, v))[: 1 + weak[:, structure.cones.zero :].any()]:
+        for regularization in pivoted.REGULARIZATIONS:
+            if not len(left := np.flatnonzero(error > _AIM if at is v else error > KKT_TOLERANCE)):
+                break
+            system = pivoted.System(
+                structure, K[left], at[left], np.full(len(left), regularization)
+            )
+            found = system.solve(g[left])
+            reached = _error(frame.select(left), at[left], g[left], found)
+            better = (reached <= KKT_TOLERANCE) & (reached < error[left])
+            if regularization < pivoted.REGULARIZATIONS[0]:
+                # Else constraints that are redundant but for rounding would be told apart.
+                better &= error[left] > KKT_TOLERANCE
+            best[left[better]], error[left[better]] = found[better], reached[better]
+    return frame.units.restore(best), error
+
+
+def _by_engine(
+    structure: Structure, engine: Engine, K: np.ndarray, v: np.ndarray, g: np.ndarray
+) -> np.ndarray:
+    """The engine's solution, through a program that has these matrices and v at its solution."""
+    n, y = structure.n, structure.project(v)
+    z = np.hstack([np.ones((len(v), n)), y])
+    c = -structure.times(K, z)
+    c[:, n:] -= y - v
+    point, sides = (torch.from_numpy(part).split([n, structure.m], 1) for part in (z, g))
+    u, w, _ = engine.solve_kkt(structure.cone_data(Conditions(K, c)), Point(*point), *sides)
+    return np.nan_to_num(torch.cat([u, w], 1).numpy(), nan=0, posinf=0, neginf=0)
+
+
+def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.ndarray:
+    """The componentwise residual. Clears the noise that uw has in inactive rows."""
+    structure, K, n = frame.units.structure, frame.conditions.K, frame.units.structure.n
+    D = structure.product.jacobian(torch.from_numpy(v))
+    uw[:, n:] *= structure.by_cone(np.maximum, abs(D(torch.from_numpy(v)).numpy())) > 0
+    residual, w = structure.times(K, uw) - g, uw[:, n:]
+    residual[:, n:] = D(torch.from_numpy(residual[:, n:] + w)).numpy() - w
+    unit = frame.units.unit
+    terms = (
+        unit
+        * measure(
+            structure, structure.scaled(Conditions(K, g), 1 / unit), uw * unit, is_point=False
+        ).terms
+    )
+    terms[:, n:] += structure.by_cone(np.maximum, abs(w))
+    return np.nan_to_num(norm_inf(residual / terms)[:, 0], nan=np.inf)

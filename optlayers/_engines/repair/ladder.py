@@ -1,0 +1,178 @@
+"""Tries one remedy after another on doubtful samples, and tests what each gives."""
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from optlayers._conic.constants import (
+    DUAL_RESIDUAL,
+    GAP,
+    INFEASIBLE,
+    ITERATIONS,
+    KKT_TOLERANCE,
+    METHOD,
+    METHOD_CODES,
+    OPTIMAL,
+    PRIMAL_RESIDUAL,
+    STATUS,
+    UNBOUNDED,
+    UNCONVERGED,
+)
+from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
+from optlayers._engines.base import Attempt, Engine, Sensitivity
+from optlayers._engines.repair import certificates, gradient, log_fit
+from optlayers._engines.repair.consistency import Consistency
+from optlayers._engines.repair.frame import Frame
+from optlayers._engines.repair.refinement import refine
+from optlayers._engines.repair.structure import Structure, ratio
+from optlayers.settings import PDHG
+
+_ROUND_ITERATIONS = 2000  # for the correction in one round of refinement
+_AIM = 1e-5  # the componentwise error to refine to, as a fraction of the tolerance
+_FINEST = 1e-13
+
+
+class Remedy(NamedTuple):
+    """A way to get a point or a certificate for each of some samples.
+
+    Attributes:
+        is_tested: Whether a point that it calls optimal has passed a componentwise test.
+        shift: How far b may be moved first, for this remedy and the later ones, to make the
+            constraints agree. It is relative to each entry.
+    """
+
+    solve: Callable[[ConeData], Result]
+    is_tested: bool = False
+    shift: float = 0.0
+
+
+class Repair:
+    """Repairs samples of one pattern, on the CPU.
+
+    Args:
+        make_engine: Gives our own engine for a pattern and some settings.
+    """
+
+    def __init__(
+        self, pattern: Pattern, tolerance: float, make_engine: Callable[[Pattern, PDHG], Engine]
+    ) -> None:
+        self._pattern, self._make_engine = pattern, make_engine
+        self._tolerance = max(tolerance, _FINEST)
+        self._aim = max(_AIM * tolerance, _FINEST)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self._pattern)
+
+    @cached_property
+    def _consistency(self) -> Consistency:
+        settings, attempt = (
+            PDHG(max_iterations=_ROUND_ITERATIONS, tolerance=1e-10),
+            Attempt(strict=False),
+        )
+        return Consistency(self._pattern, lambda p: self._make_engine(p, settings).trying(attempt))
+
+    @cached_property
+    def _inner(self) -> Engine:
+        """The engine for programs that are already in good units."""
+        engine = self._make_engine(self._structure.pattern, PDHG(max_iterations=_ROUND_ITERATIONS))
+        return engine.trying(Attempt(balance=False, strict=False))
+
+    @np.errstate(all="ignore")
+    def answers(
+        self, data: ConeData, remedies: list[Remedy], rounding: float, deadline: float
+    ) -> Result:
+        """The first certificate that holds, or the first point that refines to rounding level.
+
+        Failing both, a sample gets its best point, which is optimal if it meets the tolerance.
+        """
+        final, left = Result.unsolved(self._pattern, data.q, data.batch), torch.arange(data.batch)
+        for remedy in remedies:
+            if remedy.shift and self._structure.linear:
+                b = data.b.expand(data.batch, -1).clone()
+                b[left] = self._consistency.shifted(data.take(left), remedy.shift).b
+                data = data._replace(b=b)
+            some = data.take(left)
+            found = remedy.solve(some)
+            found = self._confirm(some, found, remedy.is_tested, rounding, deadline)
+            final.info[left, ITERATIONS] += found.info[:, ITERATIONS]
+            found.info[:, ITERATIONS] = final.info[left, ITERATIONS]
+            decided = found.info[:, STATUS] != UNCONVERGED
+            better = decided | (_error(found.info) < _error(final.info[left]))
+            for whole, part in zip(final, found, strict=True):
+                whole[left[better]] = part[better]
+            left = left[~decided]
+            if not len(left) or time.monotonic() > deadline:
+                break
+        final.info[left[_error(final.info[left]) <= self._tolerance], STATUS] = OPTIMAL
+        return final
+
+    def solve_in_fitted_units(self, data: ConeData) -> Result:
+        structure = self._structure
+        units = log_fit.fit(structure, data, data.batch)
+        conditions = structure.scaled(structure.conditions(data, units.turn), units.unit)
+        found = self._inner.solve(structure.cone_data(conditions))
+        return Result(*self._point(units.restore(_joined(found))), found.info)
+
+    def _confirm(
+        self, data: ConeData, found: Result, is_tested: bool, rounding: float, deadline: float
+    ) -> Result:
+        """Test each certificate and refine each point. What does not hold is `UNCONVERGED`."""
+        structure, z, info = self._structure, _joined(found), found.info.numpy().copy()
+        status, is_ray = info[:, STATUS], np.isin(info[:, STATUS], (INFEASIBLE, UNBOUNDED))
+        is_point = ~is_ray & np.isfinite(z).all(1) & (z.any(1) | (status != UNCONVERGED))
+        passed = is_tested & (status == OPTIMAL)
+        is_point &= ~passed
+        if is_ray.any():
+            some, infeasible = data.select(torch.from_numpy(is_ray)), status[is_ray] == INFEASIBLE
+            is_ray[is_ray] = certificates.holds(structure, some, z[is_ray], infeasible, rounding)
+        rest = ~(is_ray | passed)
+        info[rest, STATUS], info[rest, PRIMAL_RESIDUAL:] = UNCONVERGED, np.inf
+        if is_point.any():
+            some = data.select(torch.from_numpy(is_point))
+            refined = refine(structure, self._inner, some, z[is_point], self._aim, deadline)
+            z[is_point], at = refined.z, np.flatnonzero(is_point)
+            info[at, PRIMAL_RESIDUAL], info[at, DUAL_RESIDUAL] = refined.errors.T
+            info[at, GAP] = self._gap(some, refined.z)
+            info[at, ITERATIONS] += refined.iterations
+            info[at[refined.iterations > 0], METHOD] = METHOD_CODES["repair"]
+            info[at[refined.errors.max(1) <= self._aim], STATUS] = OPTIMAL
+        return Result(*self._point(z), torch.from_numpy(info))
+
+    def _gap(self, data: ConeData, z: np.ndarray) -> np.ndarray:
+        """x'Px + q'x + b'y, which is x'(Px + q + A'y) - y'(Ax - b), relative to its terms."""
+        frame = Frame.at(self._structure, data, z)
+        signs = np.where(np.arange(z.shape[1]) < self._structure.n, 1, -1)
+        gap = abs((signs * frame.z * frame.residual).sum(1))
+        return ratio(gap, (abs(frame.z) * frame.size).sum(1))
+
+    @np.errstate(all="ignore")
+    def gradients(self, data: ConeData, point: Point, g: Point) -> Sensitivity:
+        """The gradient's system at solutions, where an engine failed to solve it accurately."""
+        structure, z = self._structure, _joined(point)
+        frame = Frame.at(structure, data, z)
+        # A part that is too small to show in the answer can still have a large derivative.
+        if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():
+            some = data.select(torch.from_numpy(rough))
+            z[rough] = refine(structure, self._inner, some, z[rough], self._aim, np.inf).z
+            frame = Frame.at(structure, data, z)
+        uw, error = gradient.differentiate(frame, self._inner, _joined(g))
+        error = np.maximum(error, frame.errors.max(1) / 10)
+        return Sensitivity(*self._point(uw), torch.from_numpy(error))
+
+    def _point(self, z: np.ndarray) -> Point:
+        n = self._structure.n
+        return Point(*(torch.from_numpy(part.copy()) for part in (z[:, :n], z[:, n:])))
+
+
+def _joined(point: Point | Result) -> np.ndarray:
+    return torch.cat(point[:2], 1).numpy()
+
+
+def _error(info: Tensor) -> Tensor:
+    return info[:, PRIMAL_RESIDUAL:].amax(1)
