@@ -29,4 +29,5 @@ $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==$(TORCH)
 	$(BIN)/pip install --quiet --editable ".[recipes,dev]"
+	$(BIN)/pip install --quiet --no-deps qpth==0.0.18  # to compare with; it asks for NumPy 1
 	touch $@

@@ -1,24 +1,26 @@
 """Losses for a network that predicts the costs c of a problem, minimize c'x over a fixed set.
 
 The minimizer x(c) is piecewise constant in c, so its own gradient teaches nothing. Each method here
-gets a useful one from a few more solves. Costs have shape (..., n). A solver is a `ConvexLayer`
-whose one parameter is c and whose one variable is x, or any function from a (batch, n) tensor of
-costs to an array of the minimizers. It is never differentiated.
+gets a useful one from a few more solves. A solver is any function from a (batch, n) tensor of costs
+to an array of the minimizers, or a `ConvexLayer`. It is never differentiated.
+
+A layer may maximize, and have several variables. Its other parameters follow the costs in each
+call, by position or by name. The decisions x are whatever the costs multiply in its objective.
 """
 
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.linalg import vecdot
 
-__all__ = ["BlackBox", "Perturbed", "PerturbedFenchelYoung", "SPOPlus", "regret"]
+from optlayers._oracle import Decisions, Oracle, Solver
 
-Solver = Callable[[Tensor], Any]
+__all__ = ["BlackBox", "Perturbed", "PerturbedFenchelYoung", "SPOPlus", "regret"]
 
 # A decision that another one beats by this fraction of the cost is more than a solver's rounding.
 _SUBOPTIMAL = 1e-3
@@ -34,12 +36,20 @@ class SPOPlus(nn.Module):
         super().__init__()
         self.solver = solver
 
-    def forward(self, predicted: Tensor, true: Tensor, *, best: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        predicted: Tensor,
+        true: Tensor,
+        *further: Any,
+        best: Tensor | None = None,
+        **named: Any,
+    ) -> Tensor:
         """One loss a sample. `best` is x(true), which saves a solve if it is known."""
         _check_inputs(predicted, true=true, best=best)
-        costs = 2 * predicted - true
-        chosen, best = _minimize_with_best(self.solver, costs[None], true, best)
-        return _excess(costs, best, chosen[0])
+        oracle = Oracle(self.solver, further, named)
+        costs = oracle.costs(2 * predicted - true)
+        chosen, optimal = _minimize_with_best(oracle, costs[None], true, best)
+        return _excess(costs, optimal, chosen.at(0))
 
 
 class BlackBox(nn.Module):
@@ -54,18 +64,20 @@ class BlackBox(nn.Module):
         _check_positive(interpolation=interpolation)
         self.solver, self.interpolation = solver, interpolation
 
-    def forward(self, predicted: Tensor) -> Tensor:
+    def forward(self, predicted: Tensor, *further: Any, **named: Any) -> Tensor:
         """The decisions, of the shape of the costs."""
         _check_inputs(predicted)
-        chosen = _minimize(self.solver, predicted)
+        oracle = Oracle(self.solver, further, named)
+        flat = oracle.costs(predicted)
+        chosen = oracle.minimize(flat).x
 
         def pull_back(costs: Tensor, gradient: Tensor) -> Tensor:
             shifted = costs + self.interpolation * gradient
-            moved = _minimize(self.solver, shifted)
+            moved = oracle.minimize(shifted).x
             _check_monotone(costs, chosen, shifted, moved)
             return (moved - chosen) / self.interpolation
 
-        return _Surrogate.apply(predicted, chosen, pull_back)
+        return _Surrogate.apply(flat, chosen, pull_back).reshape(predicted.shape)
 
 
 class _Sampling(nn.Module):
@@ -90,12 +102,14 @@ class Perturbed(_Sampling):
     It is smooth in c, with the Jacobian E x(c + σz) z'/σ. Both are estimated from `samples` draws.
     """
 
-    def forward(self, predicted: Tensor) -> Tensor:
+    def forward(self, predicted: Tensor, *further: Any, **named: Any) -> Tensor:
         """The mean decisions, of the shape of the costs."""
         _check_inputs(predicted)
-        noise = self._noise(predicted)
-        shifted = predicted.detach() + self.sigma * noise
-        chosen = _minimize(self.solver, shifted)
+        oracle = Oracle(self.solver, further, named)
+        flat = oracle.costs(predicted)
+        noise = self._noise(flat)
+        shifted = flat.detach() + self.sigma * noise
+        chosen = oracle.minimize(shifted).x
         _check_monotone(shifted[1:], chosen[1:], shifted[:-1], chosen[:-1])
 
         def pull_back(costs: Tensor, gradient: Tensor) -> Tensor:
@@ -105,7 +119,7 @@ class Perturbed(_Sampling):
                 effect = (effect - effect.mean(0)) * self.samples / (self.samples - 1)
             return (effect[..., None] * noise).mean(0) / self.sigma
 
-        return _Surrogate.apply(predicted, chosen.mean(0), pull_back)
+        return _Surrogate.apply(flat, chosen.mean(0), pull_back).reshape(predicted.shape)
 
 
 class PerturbedFenchelYoung(_Sampling):
@@ -115,26 +129,48 @@ class PerturbedFenchelYoung(_Sampling):
     """
 
     def forward(
-        self, predicted: Tensor, true: Tensor | None = None, *, best: Tensor | None = None
+        self,
+        predicted: Tensor,
+        true: Tensor | None = None,
+        *further: Any,
+        best: Tensor | None = None,
+        **named: Any,
     ) -> Tensor:
         """One loss a sample, from the `true` costs or from the `best` decisions alone."""
         _check_inputs(predicted, true=true, best=best)
-        costs = predicted + self.sigma * self._noise(predicted)
-        chosen, best = _minimize_with_best(self.solver, costs, true, best)
-        return _excess(costs, best, chosen).mean(0)
+        oracle = Oracle(self.solver, further, named)
+        flat = oracle.costs(predicted)
+        costs = flat + self.sigma * self._noise(flat)
+        chosen, optimal = _minimize_with_best(oracle, costs, true, best)
+        return _excess(costs, optimal, chosen).mean(0)
 
 
 @torch.no_grad()
-def regret(solver: Solver, predicted: Tensor, true: Tensor, *, relative: bool = False) -> Tensor:
+def regret(
+    solver: Solver,
+    predicted: Tensor,
+    true: Tensor,
+    *further: Any,
+    relative: bool = False,
+    reduction: Literal["none", "sum"] = "none",
+    **named: Any,
+) -> Tensor:
     """What each sample loses by deciding on the predicted costs: c'x(ĉ) - c'x(c).
 
-    With `relative`, as a fraction of |c'x(c)|. It is a score, and has no gradient.
+    With `relative`, as a fraction of |c'x(c)|. With `reduction="sum"` too, it is the sum of the
+    regrets over the sum of those, which PyEPO reports. It is a score, and has no gradient.
     """
     _check_inputs(predicted, true=true)
-    true = true.to(torch.result_type(true, predicted))
-    chosen, best = _minimize_with_best(solver, predicted[None], true, None)
-    lost = _excess(true, chosen[0], best)
-    return torch.where(lost == 0, lost, lost / vecdot(true, best).abs()) if relative else lost
+    if reduction not in ("none", "sum"):
+        raise ValueError(f"reduction must be 'none' or 'sum', not {reduction!r}")
+    oracle, true = Oracle(solver, further, named), true.to(torch.result_type(true, predicted))
+    chosen, best = _minimize_with_best(oracle, oracle.costs(predicted)[None], true, None)
+    costs = oracle.costs(true)
+    lost = _excess(costs, chosen.at(0), best)
+    size = ((costs * best.x).sum(-1) + (0 if best.rest is None else best.rest)).abs()
+    if reduction == "sum":
+        lost, size = lost.sum(), size.sum()
+    return torch.where(lost == 0, lost, lost / size) if relative else lost
 
 
 class _Surrogate(torch.autograd.Function):
@@ -152,47 +188,26 @@ class _Surrogate(torch.autograd.Function):
         return ctx.pull_back(*ctx.saved_tensors, gradient), None, None
 
 
-@torch.no_grad()
-def _minimize(solver: Solver, costs: Tensor) -> Tensor:
-    """x(c) for costs of shape (..., n), in one call of the solver."""
-    if not costs.is_floating_point():
-        costs = costs.to(torch.get_default_dtype())
-    # A copy, because a combinatorial solver may well use its argument as scratch space.
-    rows = costs.detach().reshape(-1, costs.shape[-1]).clone()
-    if not rows.isfinite().all():
-        raise ValueError("the costs hold NaN or infinite entries")
-    answer = solver(rows)
-    if isinstance(answer, tuple):
-        if len(answer) != 1:
-            raise ValueError(
-                f"the solver must return the decisions alone, not {len(answer)} values"
-            )
-        (answer,) = answer
-    decisions = torch.as_tensor(answer, dtype=costs.dtype, device=costs.device)
-    if decisions.shape != rows.shape:
-        raise ValueError(
-            f"the solver returned shape {tuple(decisions.shape)} for costs of shape "
-            f"{tuple(rows.shape)}: it must return one decision for each cost"
-        )
-    return decisions.reshape(costs.shape)
-
-
 def _minimize_with_best(
-    solver: Solver, costs: Tensor, true: Tensor | None, best: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    oracle: Oracle, costs: Tensor, true: Tensor | None, best: Tensor | None
+) -> tuple[Decisions, Decisions]:
     """x(costs) for a stack of batches and, in the same call unless it is given, x(true)."""
     if best is not None:
-        return _minimize(solver, costs), best.detach().to(costs)
+        return oracle.minimize(costs), Decisions(oracle.flat(best.detach().to(costs)), None)
     if true is None:
         raise ValueError("give the true costs, or the best decisions as best=")
-    decisions = _minimize(solver, torch.cat([costs, true[None]]))
-    return decisions[:-1], decisions[-1]
+    decisions = oracle.minimize(torch.cat([costs, oracle.costs(true)[None]]))
+    return decisions.at(slice(-1)), decisions.at(-1)
 
 
-def _excess(costs: Tensor, other: Tensor, minimizer: Tensor) -> Tensor:
-    """c'(other - minimizer), which only a solver that does not minimize can make negative."""
-    excess = (costs * (other - minimizer)).sum(-1)
-    size = (costs.abs() * (other.abs() + minimizer.abs())).sum(-1)
+def _excess(costs: Tensor, other: Decisions, minimizer: Decisions) -> Tensor:
+    """The objective's excess, which only a solver that does not minimize can make negative."""
+    excess = (costs * (other.x - minimizer.x)).sum(-1)
+    size = (costs.abs() * (other.x.abs() + minimizer.x.abs())).sum(-1)
+    if minimizer.rest is not None:
+        if other.rest is None:  # given decisions, whose rest would only add a constant
+            return excess - minimizer.rest
+        excess, size = excess + other.rest - minimizer.rest, size + minimizer.rest.abs()
     _warn_if_negative(excess, size)
     return excess
 
@@ -207,7 +222,7 @@ def _warn_if_negative(excess: Tensor, size: Tensor) -> None:
     if (excess < -_SUBOPTIMAL * size.mean()).any():
         warnings.warn(
             "the solver returned a decision that is not the cheapest: it must minimize "
-            "costs @ x, so negate the values of a problem that maximizes",
+            "costs @ x, so negate the values for a function that maximizes",
             stacklevel=3,
         )
 

@@ -32,7 +32,8 @@ class ConvexLayer(torch.nn.Module):
         backend: "auto", "pdhg", "unrolled" or "cvxpylayers", or settings such as `PDHG(...)`.
         gp: Whether the problem is a geometric program.
         on_failure: For a sample without a solution, "raise" a `SolveError`, or "mask" it with
-            zeros and a zero gradient, and warn.
+            zeros and a zero gradient, and warn. "relax" solves an infeasible sample with its
+            constraints shifted by the least 2-norm that makes them feasible, and warns.
         smoothing: A μ > 0, in the objective's units. The outputs stay exact, but their gradient
             is that of the central-path point with s∘y = μ, which a linear program can learn from.
     """
@@ -47,7 +48,7 @@ class ConvexLayer(torch.nn.Module):
         *,
         backend: str | Settings = "auto",
         gp: bool = False,
-        on_failure: Literal["raise", "mask"] = "raise",
+        on_failure: Literal["raise", "mask", "relax"] = "raise",
         smoothing: float | None = None,
     ) -> None:
         super().__init__()
@@ -66,7 +67,7 @@ class ConvexLayer(torch.nn.Module):
             **named: Inputs by their parameter's name.
 
         Raises:
-            SolveError: If a sample has no solution, unless failures are masked.
+            SolveError: If a sample has no solution, unless it is masked or relaxed.
         """
         pipeline = self._pipeline
         if is_plain():
@@ -103,7 +104,7 @@ class ConvexLayer(torch.nn.Module):
 
     @property
     def on_failure(self) -> str:
-        """What a call does with a sample that has no solution: "raise" or "mask"."""
+        """What a call does with a sample that has no solution: "raise", "mask" or "relax"."""
         return self._pipeline.policy.on_failure
 
     @property

@@ -48,6 +48,9 @@ class Solution:
         primal_residual: How far the constraints are from holding, relative to their terms.
         dual_residual: How far the Lagrangian is from stationary, relative to its terms.
         gap: The difference of the two objectives, relative to their terms.
+        shift: Under `on_failure="relax"`, what was added to each constraint's room, with the
+            shape of its multiplier after the batch's; a cone has one for each argument. A relaxed
+            sample keeps its status and residuals, and the shift of any other is zero.
     """
 
     variables: tuple[Tensor, ...]
@@ -60,6 +63,7 @@ class Solution:
     gap: Tensor
     _point: Point | None = field(default=None, repr=False)  # for a warm start
     _method: Tensor | None = field(default=None, repr=False)  # places in `METHOD_NAMES`
+    shift: tuple[Tensor, ...] | None = None
 
     @property
     def method(self) -> np.ndarray:
@@ -75,6 +79,8 @@ class Solution:
 
     def __repr__(self) -> str:
         shown = {f.name: repr(getattr(self, f.name)) for f in fields(self) if f.repr}
+        if self.shift is None:
+            del shown["shift"]
         with suppress(RuntimeError):  # a tensor without values, as on the meta device
             shown["status"] = _name_statuses(self.status)
         return f"Solution({', '.join(f'{name}={text}' for name, text in shown.items())})"

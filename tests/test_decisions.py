@@ -9,8 +9,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import norm
 
-from optlayers import ConvexLayer
+from optlayers import ConvexLayer, SolveError
 from optlayers.decisions import BlackBox, Perturbed, PerturbedFenchelYoung, SPOPlus, regret
+from tests.support.layers import budget_layer
 
 
 def tensor(*rows, grad=False):
@@ -143,3 +144,92 @@ def test_decisions_warn_of_a_solver_that_maximizes(make):
     step(lambda costs: (-costs).softmax(1))  # smoothed, and so not the cheapest, but no mistake
     with pytest.warns(UserWarning, match="it must minimize"):
         step(lambda costs: cheapest(-costs))
+
+
+def knapsack():
+    """Take the best items up to a capacity, which is the layer's first parameter."""
+    x, capacity, values = cp.Variable(4), cp.Parameter(name="capacity"), cp.Parameter(4)
+    problem = cp.Problem(cp.Maximize(values @ x), [x >= 0, x <= 1, cp.sum(x) == capacity])
+    return ConvexLayer(problem, [capacity, values], [x])
+
+
+CAPACITY = tensor(1, 2, 3)
+
+
+def by_ranking(costs):
+    """The same problem as a function that minimizes, for a stack of batches of three."""
+    ranks = costs.argsort(1).argsort(1).reshape(-1, 3, 4)
+    return (ranks < CAPACITY[:, None]).reshape(-1, 4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda solver, c, true, *rest, **named: SPOPlus(solver)(c, true, *rest, **named),
+        lambda solver, c, true, *rest, **named: BlackBox(solver)(c, *rest, **named),
+        lambda solver, c, true, *rest, **named: (
+            regret(solver, c, true, *rest, **named) + 0 * c[:, 0]
+        ),
+        lambda solver, c, true, *rest, **named: Perturbed(solver, generator=seeded())(
+            c, *rest, **named
+        ),
+        lambda solver, c, true, *rest, **named: PerturbedFenchelYoung(solver, generator=seeded())(
+            c, true, *rest, **named
+        ),
+    ],
+)
+def test_a_layer_that_maximizes_and_has_a_further_parameter(method, by_name):
+    values, true = torch.rand(2, 3, 4, dtype=torch.float64)
+    values.requires_grad_()
+    rest, named = ((), {"capacity": CAPACITY}) if by_name else ((CAPACITY,), {})
+    found = method(knapsack(), values, true, *rest, **named)
+    right = method(by_ranking, -values, -true)
+    weights = torch.randn_like(right)
+    slopes = [torch.autograd.grad(result, values, weights) for result in (found, right)]
+    torch.testing.assert_close((found, slopes[0]), (right, slopes[1]), atol=1e-6, rtol=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sense", [lambda gain: cp.Maximize(gain), lambda gain: cp.Minimize(-gain)])
+def test_a_matrix_of_gains(sense):
+    X, gains = cp.Variable((2, 2), nonneg=True), cp.Parameter((2, 2))
+    problem = cp.Problem(sense(cp.sum(cp.multiply(gains, X))), [cp.sum(X) == 1])
+    layer, predicted = ConvexLayer(problem, [gains], [X]), tensor([0, 3], [1, 2])
+    torch.testing.assert_close(
+        BlackBox(layer)(predicted), tensor([0, 1], [0, 0]), atol=1e-6, rtol=0
+    )
+    assert regret(layer, predicted, tensor([5, 1], [0, 0])) == pytest.approx(4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_other_variables_costs_count():
+    """Make a unit at one of two uncertain costs, or buy it at 2."""
+    make, buy, costs = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(costs @ make + 2 * buy), [cp.sum(make) + buy == 1])
+    layer = ConvexLayer(problem, [costs], [buy, make])
+    predicted, true = tensor([3, 4], [1, 4], grad=True), tensor([1, 5], [6, 5])
+    with torch.inference_mode():
+        assert regret(layer, predicted, true).tolist() == pytest.approx([1, 4])
+        assert regret(layer, predicted, true, relative=True).tolist() == pytest.approx([1, 2])
+        assert regret(layer, predicted, true, relative=True, reduction="sum") == pytest.approx(
+            5 / 3
+        )
+    for best, expected in ((None, [3, 6]), (tensor([1, 0], [0, 0]), [3, 4])):
+        loss = SPOPlus(layer)(predicted, true, best=best)
+        assert loss.tolist() == pytest.approx(expected)
+        (slope,) = torch.autograd.grad(loss.sum(), predicted)
+        torch.testing.assert_close(slope, tensor([2, 0], [-2, 0]), atol=1e-6, rtol=0)
+
+
+def test_further_inputs_are_checked():
+    values = torch.randn(3, 4)
+    with pytest.raises(TypeError, match=r"the layer takes \(capacity\)"):
+        regret(knapsack(), values, values)
+    with pytest.raises(TypeError, match="a function gets the costs alone"):
+        regret(cheapest, values, values, CAPACITY)
+    with pytest.raises(SolveError, match="INFEASIBLE"):
+        regret(knapsack(), values, values, capacity=5)
+    with pytest.raises(ValueError, match="no parameter for the costs"):
+        regret(budget_layer(), values[:, :2], values[:, :2], total=1)

@@ -28,7 +28,7 @@ from optlayers._conic.scaled import scale
 from optlayers._conic.standard_form import ConeData, Pattern, Point
 from optlayers._engines.backend import Backend
 from optlayers._engines.base import Attempt
-from optlayers._support.batches import divide, norm_inf
+from optlayers._support.batches import beside, divide, norm_inf
 from optlayers.settings import Settings
 
 MAX_STEPS = 50
@@ -78,8 +78,8 @@ class CentralPath:
 
     def model_at(self, data: ConeData, at: Central) -> tuple[ConeData, Point]:
         """The model program at a point of the path, and its solution, which has z = 0."""
-        P, A = pad(data.P, (0, self._width), value=1.0), _beside(data.A, at.L)
-        q = _beside(data.q, -self._transposed_times(at.L, at.y))
+        P, A = pad(data.P, (0, self._width), value=1.0), beside(data.A, at.L)
+        q = beside(data.q, -self._transposed_times(at.L, at.y))
         return ConeData(P, q, A, data.b - at.s), Point(pad(at.x, (0, self._width)), at.y)
 
     @torch.no_grad()
@@ -139,7 +139,7 @@ class CentralPath:
         error = (norm_inf(centring) / math.sqrt(self.mu)).maximum(primal_error).maximum(dual_error)
         # A residual that meets the aim is left there. Constraints with no interior, such as
         # 0 <= x <= 0, have no central path, but those of a problem so near to them do.
-        sides = Point(_beside(dual * (dual_error > AIM), centring), primal * (primal_error > AIM))
+        sides = Point(beside(dual * (dual_error > AIM), centring), primal * (primal_error > AIM))
         return Central(x, y, s, L, error), sides
 
     def _step(
@@ -156,7 +156,3 @@ class CentralPath:
 
     def _transposed_times(self, L: Tensor, v: Tensor) -> Tensor:
         return scatter_add(v.new_zeros(1, self._width), self._columns, L * gather(v, self._rows))
-
-
-def _beside(left: Tensor, right: Tensor) -> Tensor:
-    return torch.cat([left.expand(right.shape[0], -1), right], 1)

@@ -3,6 +3,7 @@
 import cmath
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,12 @@ from torch import Tensor
 
 from optlayers._autograd import implicit
 from optlayers._autograd.kkt_solve import BackwardContext
+from optlayers._autograd.relaxation import Relaxed
 from optlayers._call import devices, direct, limits, masking
 from optlayers._call.advice import ZeroGradientWatch
 from optlayers._call.inputs import Batch
 from optlayers._call.policy import Policy
+from optlayers._call.relaxing import Relaxer
 from optlayers._call.routes import Route, Routes
 from optlayers._canon import Program
 from optlayers._conic.constants import INVALID, ITERATIONS, PRIMAL_RESIDUAL, STATUS, UNCONVERGED
@@ -21,6 +24,7 @@ from optlayers._conic.matvec import objectives
 from optlayers._conic.standard_form import ConeData, Point, Result
 from optlayers._engines.backend import Backend
 from optlayers._support import handles, torch_internals
+from optlayers._support.batches import choose
 from optlayers.errors import SolveWarning, describe_failures, raise_or_warn, warn
 from optlayers.solution import Solution, Status, make_solution
 
@@ -33,6 +37,7 @@ class Solved(NamedTuple):
     point: Point
     info: Tensor
     failed: Tensor | None
+    relaxed: Relaxed | None = None
 
 
 class Pipeline:
@@ -41,6 +46,7 @@ class Pipeline:
     def __init__(self, program: Program, backend: Backend, policy: Policy) -> None:
         self.program, self.backend, self.policy = program, backend, policy
         self.masks, self._surrogate = policy.on_failure == "mask", policy.derivative(backend)
+        self.relaxer = Relaxer(program, backend) if policy.on_failure == "relax" else None
         self.handle = handles.register(self)
         self._small_batch = limits.small_batch(program, backend)
         self.routes = Routes(program, backend.settings)
@@ -71,7 +77,14 @@ class Pipeline:
     ) -> Solved:
         """Answers with their derivatives. With `report`, a failure raises or warns."""
         start = self.start(batch, warm_start)
-        solved = self.solve_values(batch, start, report, found)
+        solved = self.solve_values(batch, start, report and self.relaxer is None, found)
+        tracked = self._track(batch, solved, start)
+        if self.relaxer is None or solved.failed is None:
+            return tracked
+        return self._relax(self.relaxer, batch, solved.values, tracked, report)
+
+    def _track(self, batch: Batch, solved: Solved, start: Point | None) -> Solved:
+        """Give the answers their derivatives, in eager code."""
         if self.backend.unrolls and batch.size:
             return self._unroll_again(batch, solved, start)
         if not torch.is_grad_enabled():
@@ -86,6 +99,24 @@ class Pipeline:
             solved = Solved(solved.values, solved.data, point, solved.info, None)
         if self._watch.is_active and self._surrogate is None:
             self._watch.follow(batch.tensors, solved.point.x, (False, True))
+        return solved
+
+    def _relax(
+        self, relaxer: Relaxer, batch: Batch, values: list[Tensor], solved: Solved, report: bool
+    ) -> Solved:
+        """Put relaxed answers in the place of failures. `values` are those of every sample."""
+        assert solved.failed is not None
+        chosen = relaxer.candidates(solved.info, solved.failed)
+        _, data = self.with_infinite_bounds(batch, masking.replace_failed(values, ~chosen))
+        relaxed = relaxer.solve(data, chosen, batch.shape)
+        failed = solved.failed & ~relaxed.solved
+        point = choose(relaxed.solved[:, None], relaxed.point, solved.point)
+        kept = self.with_infinite_bounds(batch, masking.replace_failed(values, failed))
+        solved = Solved(*kept, point, solved.info, failed, relaxed)
+        if report and failed.any():
+            self._report(batch, solved._replace(values=values))
+        elif report:
+            relaxer.report(batch, relaxed)
         return solved
 
     def attach(self, batch: Batch, solved: Solved) -> Solved:
@@ -186,7 +217,7 @@ class Pipeline:
         return _at_home(batch, self._outputs(batch, flat, solved.failed))
 
     def solution(self, batch: Batch, solved: Solved) -> Solution:
-        values, data, point, info, failed = solved
+        values, data, point, info, failed, relaxed = solved
         pattern, fixed = self.backend.pattern, Point(point.x.detach(), point.y.detach())
         if self.backend.unrolls and self.backend.truncates:
             both = objectives(pattern, data, point)
@@ -194,11 +225,19 @@ class Pipeline:
             primal, dual = objectives(pattern, ConeData(*(p.detach() for p in data)), fixed)
             slope = implicit.envelope(self.backend.handle, *data, *point)
             both = primal + slope, dual + slope
+        if relaxed is not None:  # its multipliers are not the slopes of its value
+            own = objectives(pattern, data, point)[0]
+            both = choose(relaxed.solved, (own, own), both)
         flat = [self.program.value(values, objective) for objective in both]
         value, bound = self._outputs(batch, flat, failed)
         value, bound, info = _at_home(batch, (value, bound, batch.unflatten(info)))
         start = Point(*map(batch.unflatten, pattern.rotate_point(fixed)))
-        return make_solution(self.variables(batch, solved), value, bound, info, start)
+        solution = make_solution(self.variables(batch, solved), value, bound, info, start)
+        if self.relaxer is None:
+            return solution
+        return replace(
+            solution, shift=_at_home(batch, self.relaxer.shifts(batch, relaxed, point.y))
+        )
 
     def _check_memory(self, batch: Batch) -> None:
         if batch.size > self._small_batch:

@@ -40,8 +40,10 @@ class Policy:
     surrogate: Surrogate | None = None
 
     def __post_init__(self) -> None:
-        if self.on_failure not in ("raise", "mask"):
-            raise ValueError(f"on_failure must be 'raise' or 'mask', not {self.on_failure!r}.")
+        if self.on_failure not in ("raise", "mask", "relax"):
+            raise ValueError(
+                f"on_failure must be 'raise', 'mask' or 'relax', not {self.on_failure!r}."
+            )
         if (mu := self.smoothing) is None:
             return
         if isinstance(mu, bool) or not isinstance(mu, Real):

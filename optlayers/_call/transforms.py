@@ -16,7 +16,7 @@ from optlayers._call.pipeline import Pipeline, Solved
 from optlayers._conic.constants import INFO_COLUMNS
 from optlayers._conic.standard_form import Point
 from optlayers._support import handles
-from optlayers._support.torch_internals import is_vmapped
+from optlayers._support.torch_internals import in_transform, is_vmapped
 
 # Dynamo cannot read a Function with a `jvp` rule, but the stage after it can.
 torch.compiler.allow_in_graph([implicit.attach, implicit.envelope, masking.void])
@@ -27,6 +27,8 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
         raise NotImplementedError("torch.jit.trace cannot record a solve: use torch.compile.")
     if pipeline.backend.unrolls:
         return _unroll(pipeline, batch, warm_start, report)
+    if pipeline.relaxer is not None:
+        return _relax(pipeline, batch, warm_start, report)
     start = list(warm_start) if isinstance(warm_start, Point) else []
     # An exported graph loses our derivative. Left attached, the operator raises when asked for one.
     tensors = [t if torch.compiler.is_exporting() else t.detach() for t in batch.tensors]
@@ -55,6 +57,18 @@ def _unroll(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: 
     return pipeline.solve_eagerly(batch, warm_start, report)
 
 
+@torch.compiler.disable(
+    reason='on_failure="relax" decides in Python which programs to solve. Allow graph breaks.'
+)
+def _relax(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
+    if in_transform():
+        raise NotImplementedError(
+            'on_failure="relax" works with backward and torch.autograd.grad, but not under '
+            "torch.func or forward mode."
+        )
+    return pipeline.solve_eagerly(batch, warm_start, report)
+
+
 def _slots(handle: int, packed: list[bool]) -> list[Slot]:
     pairs = zip(handles.look_up(handle).program.parameters, packed, strict=True)
     return [Packed.of(parameter) if is_packed else parameter for parameter, is_packed in pairs]
@@ -74,7 +88,7 @@ def _search(
     pipeline: Pipeline = handles.look_up(handle)
     batch = bind(_slots(handle, packed), tensors, {})._replace(dtype=dtype)
     point = pipeline.start(batch, Point(*start) if start else from_previous)
-    _, _, (x, y), info, _ = pipeline.solve_values(batch, point, report)
+    _, _, (x, y), info, *_ = pipeline.solve_values(batch, point, report)
     # Copies, since compiled code may write over them while the warm start still refers to them.
     x, y, info = (
         batch.unflatten(part).clone(memory_format=torch.contiguous_format) for part in (x, y, info)

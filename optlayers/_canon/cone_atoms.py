@@ -22,6 +22,7 @@ from optlayers._canon.claims import require_true_claims
 from optlayers._canon.dcp_errors import show
 from optlayers._canon.definite import better_factor
 from optlayers._canon.validation import collect_nodes
+from optlayers._canon.versions import Huber
 
 Graph = tuple[cp.Expression, list[cp.Constraint]]
 
@@ -93,12 +94,6 @@ def _geometric_mean(atom: Any, args: list[cp.Expression]) -> Graph:
 
 
 def _quad_form(atom: Any, args: list[cp.Expression]) -> Graph:
-    if args[1].parameters():
-        raise ValueError(
-            f"{show(atom)} has a parameter as its matrix, which DPP allows only as a term of the "
-            "objective. Here, make a factor L of the matrix LL' the parameter, and write "
-            "cp.sum_squares(L.T @ x)."
-        )
     sign, factor = _signed_factor(atom)
     if factor is None:
         return CONE_RULES[cp.QuadForm](atom, args)
@@ -186,7 +181,7 @@ _RULES: dict[type, Callable[..., Graph]] = CONE_RULES | {
     cp.lambda_sum_largest: _sum_largest_eigenvalues,
     cp.kl_div: _divergence,
     cp.rel_entr: _divergence,
-    cp.huber: _huber,
+    Huber: _huber,
     SuppFuncAtom: _support_function,
 }
 
@@ -200,10 +195,18 @@ def split(node: Any, args: list[cp.Expression]) -> Any:
     return rule(node, real, imag, {})
 
 
+def _real_form(matrix: cp.Expression) -> cp.Expression:
+    """A real symmetric matrix that has each eigenvalue of a Hermitian one twice."""
+    real, imag = cp.real(matrix), cp.imag(matrix)
+    return cp.symmetric_wrap(cp.bmat([[real, -imag], [imag, real]]))
+
+
 def _complex_graph(atom: Any, args: list[cp.Expression]) -> Graph:
     if isinstance(atom, cp.quad_over_lin):
         rows = _rows(atom, args[0])
         return cp.quad_over_lin(cp.hstack([cp.real(rows), cp.imag(rows)]), args[1], axis=1), []
+    if isinstance(atom, cp.von_neumann_entr | cp.quantum_rel_entr):
+        return atom.copy(list(map(_real_form, args))) / 2, []
     real, imag = split(atom, args)
     return real if imag is None else real + 1j * imag, []
 

@@ -14,6 +14,7 @@ from cvxpy import constraints as cvx
 from optlayers._canon.builder import Piece, ProgramBuilder
 from optlayers._canon.dcp_errors import show
 from optlayers._canon.terms import Shape, Terms, positions
+from optlayers._canon.versions import NonPos
 from optlayers._conic.cones.kinds import Kind
 
 
@@ -130,7 +131,7 @@ CONSTRAINTS: dict[type, Callable[..., list[Terms]]] = {
     cvx.Equality: _difference(Kind.ZERO),
     cvx.Inequality: _difference(Kind.NONNEGATIVE),
     cvx.Zero: lambda builder, _, x: [builder.require(Kind.ZERO, -x)],
-    cvx.NonPos: lambda builder, _, x: [builder.require(Kind.NONNEGATIVE, -x)],
+    NonPos: lambda builder, _, x: [builder.require(Kind.NONNEGATIVE, -x)],
     cvx.NonNeg: lambda builder, _, x: [builder.require(Kind.NONNEGATIVE, x)],
     cvx.SOC: _second_order,
     cvx.PSD: lambda builder, _, x: [semidefinite(builder, x)],

@@ -13,6 +13,7 @@ import torch
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -22,7 +23,9 @@ from optlayers._canon.builder import ProgramBuilder
 from optlayers._canon.constraints import CONSTRAINTS
 from optlayers._canon.dcp_errors import show
 from optlayers._canon.leaves import restate_bounds, variable_terms
+from optlayers._canon.roots import root_terms
 from optlayers._canon.terms import Terms
+from optlayers._canon.versions import Conv, Huber
 from optlayers._conic.cones.kinds import Kind
 
 _PRODUCTS = {
@@ -30,7 +33,7 @@ _PRODUCTS = {
     DivExpression: products.multiply,
     MulExpression: products.matmul,
     cp.kron: products.kron,
-    cp.conv: products.convolve,
+    Conv: products.convolve,
     cp.convolve: products.convolve,
 }
 
@@ -90,14 +93,15 @@ class Lowering:
         """Add a constraint's rows, and return its multipliers."""
         if rule := look_up(CONSTRAINTS, constraint):
             return rule(self.builder, constraint, *map(self.terms, constraint.args))
-        if (quadrature := look_up(ApproxCone2Cone.CANON_METHODS, constraint)) is None:
-            raise ValueError(f"The constraint {show(constraint)} is not convex.")
+        reductions = ApproxCone2Cone.CANON_METHODS | ExactCone2Cone.CANON_METHODS
+        if (reduction := look_up(reductions, constraint)) is None:
+            raise ValueError(f"{show(constraint)} has no form in the cones that a layer can solve.")
         duals: list[Terms] = []
         if with_duals:
             constraint, duals = self._on_copies(constraint)
         if constraint.is_complex():
             (constraint,), _ = cone_atoms.split(constraint, constraint.args)
-        first, rest = quadrature(constraint, constraint.args)
+        first, rest = reduction(constraint, constraint.args)
         self._graph(cp.Constant(0), [first, *rest])
         return duals
 
@@ -133,8 +137,10 @@ class Lowering:
             return self._coefficient(node)
         if quadratic and (terms := self._quadratic(node)) is not None:
             return terms
-        if quadratic and not isinstance(node, cp.huber):
+        if quadratic and not isinstance(node, Huber):
             return self.terms(node)
+        if isinstance(node, cp.QuadForm) and node.args[1].parameters():
+            return self._through_root(node)
         if cone_atoms.loses_domain(node) and id(node.args[0]) not in self.signed:
             for constraint in node._domain():
                 self.require(constraint)
@@ -157,6 +163,15 @@ class Lowering:
         self._known[id(proxy), False] = self.terms(node)
         self._alive.append(proxy)
         return proxy
+
+    def _through_root(self, form: Any) -> Terms:
+        """x'Qx as ±‖Rx‖², for a Q of parameters and an R that torch computes from it."""
+        (x, matrix), sign = form.args, 1 if form.is_atom_convex() else -1
+        root = cp.Parameter(matrix.shape, complex=matrix.is_complex())
+        signed = self.terms(matrix).scaled(sign)
+        self._known[id(root), False] = root_terms(self.builder.sources, signed)
+        self._alive.append(root)
+        return self.terms(sign * cp.sum_squares(root @ cp.vec(x, order="C")))
 
     def _factors(self, node: Any, quadratic: bool) -> tuple[Terms, Terms]:
         args = node.args

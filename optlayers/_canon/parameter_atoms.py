@@ -22,13 +22,14 @@ from optlayers._canon.dcp_errors import show
 from optlayers._canon.maps import Stored
 from optlayers._canon.sources import Sources
 from optlayers._canon.terms import Terms
+from optlayers._canon.versions import Huber
 
 Function = Callable[..., Tensor]
 
 
 def operands(atom: Any) -> list[cp.Expression]:
     """An atom's arguments, with those that CVXPY keeps out of `args`."""
-    hidden = look_up({cp.Power: "p", cp.huber: "M", cp.gmatmul: "A"}, atom)
+    hidden = look_up({cp.Power: "p", Huber: "M", cp.gmatmul: "A"}, atom)
     return [*atom.args, getattr(atom, hidden)] if hidden else atom.args
 
 
@@ -142,7 +143,7 @@ _ENTRYWISE: dict[type, Function] = {
     cp.logistic: lambda x: torch.logaddexp(x, torch.zeros_like(x)),
     cp.xexp: lambda x: x * x.exp(),
     cp.Power: torch.pow,
-    cp.huber: _huber,
+    Huber: _huber,
     cp.rel_entr: _relative_entropy,
     cp.kl_div: lambda x, y: _relative_entropy(x, y) - x + y,
     cp.maximum: lambda *xs: reduce(torch.maximum, xs),

@@ -20,6 +20,7 @@ from optlayers._canon.leaves import parameter_terms
 from optlayers._canon.lowering import Lowering
 from optlayers._canon.maps import ArrayMap, VectorMap
 from optlayers._canon.parameters import Parameter
+from optlayers._canon.rewriting import rewritten
 from optlayers._canon.rotation import rotate_cones
 from optlayers._canon.runs import tabulate
 from optlayers._canon.sources import Sources
@@ -84,6 +85,8 @@ class Program:
             raise TypeError(f"`problem` must be a cp.Problem, not {type(problem).__name__}.")
         nodes = collect_nodes(problem)
         require_listed(problem, nodes, parameters, variables)
+        if not gp and (restated := rewritten(problem)) is not problem:
+            problem, nodes = restated, collect_nodes(restated)
         require_convex(problem, nodes, gp)
         require_true_claims(nodes.values(), gp)
         self.parameters = tuple(map(Parameter, parameters))
@@ -110,6 +113,7 @@ class Program:
         self._constant_blocks = sources.needed(self._constant.reads)
         others = [*data[:3], objective]
         self.infinite = InfiniteBounds(self.pattern, self.parameters, sources, data[3], others)
+        self._multipliers = problem.constraints, dual, rows
         self.is_multiplier = [id(variable) not in primal for variable in variables]
         self._is_logarithm = [gp and id(variable) in primal for variable in variables]
         outputs = [
@@ -132,6 +136,23 @@ class Program:
         number = terms.unknown if terms.has_unknowns else 1 + n + rows[terms.source - 1]
         weight = terms.weight * (terms.has_unknowns | (number > n))
         return Terms.of(tuple(map(int, shape)), terms.entry, 0, number, weight)
+
+    def shifts(self) -> tuple[np.ndarray, list[ArrayMap]]:
+        """The rows of the problem's own constraints, and how a shift of b shows in each of them.
+
+        A shift lies where a multiplier does, so each map reads tensor 1 as an output's reads y.
+        """
+        (constraints, dual, rows), n, parts = self._multipliers, self.pattern.n, []
+        for constraint in constraints:
+            # A complex matrix stands twice in its cone.
+            weight = 0.5 if isinstance(constraint, cp.PSD) and constraint.is_complex() else 1.0
+            for variable in constraint.dual_variables:
+                terms = dual.get(id(variable), Terms.constant(0))
+                parts.append(self._output(variable.shape, terms, rows).scaled(weight))
+        shifted = np.unique(np.concatenate([np.zeros(0, int), *(part.source for part in parts)]))
+        return shifted - 1 - n, [
+            ArrayMap(part, [1, 1 + n, 1 + n + self.pattern.m]) for part in parts
+        ]
 
     def cost_inputs(self) -> list[int]:
         """The places of the parameters that q depends on."""

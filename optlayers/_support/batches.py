@@ -60,3 +60,9 @@ def noise(size: int, like: Tensor) -> Tensor:
     places = torch.arange(1, size + 1, device=like.device)
     hashed = (places * 48271 % 65537) ** 2 % 65521
     return (hashed.to(like.dtype) / 32760 - 1)[None]
+
+
+def beside(*parts: Tensor) -> Tensor:
+    """Tensors of shape (batch or 1, entries), joined along their entries."""
+    batch = next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
+    return torch.cat([part.expand(batch, -1) for part in parts], 1)

@@ -90,6 +90,7 @@ class LearnedSolver(nn.Module):
         draw: Callable[[], Sequence[Any] | Tensor],
         batches: int = 500,
         learning_rate: float = 0.08,
+        loss: Callable[..., Tensor] | None = None,
     ) -> list[float]:
         """Train by Adam on the logarithm of the KKT loss, and return each batch's mean loss.
 
@@ -97,6 +98,8 @@ class LearnedSolver(nn.Module):
             draw: Returns a batch of the layer's inputs, as a tuple, or its one input as a tensor.
             batches: How many to draw.
             learning_rate: The schedule's highest rate. The network's is a tenth of it.
+            loss: One of your own, whose mean is minimized in place of that logarithm. It takes
+                what `draw` returns, which may include labels, and calls this solver itself.
         """
         rates = [(self.schedule, learning_rate), (self.start, learning_rate / 10)]
         groups = [{"params": m.parameters(), "lr": rate} for m, rate in rates if m is not None]
@@ -107,10 +110,13 @@ class LearnedSolver(nn.Module):
         trained = [weight for weight in self.parameters() if weight.requires_grad]
         for _ in range(batches):
             inputs = draw()
-            losses = self.loss(inputs) if isinstance(inputs, Tensor) else self.loss(*inputs)
+            losses = (self.loss if loss is None else loss)(
+                *([inputs] if isinstance(inputs, Tensor) else inputs)
+            )
             optimizer.zero_grad()
             # The logarithm keeps gradients of one size while the loss falls by orders.
-            (losses + 1e-12).log().mean().backward(inputs=trained)
+            goal = (losses + 1e-12).log() if loss is None else losses
+            goal.mean().backward(inputs=trained)
             nn.utils.clip_grad_norm_(trained, 1.0, error_if_nonfinite=True)
             optimizer.step()
             decay.step()

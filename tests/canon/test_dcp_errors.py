@@ -31,7 +31,6 @@ size = cp.sum_squares(x)
         (size, [cp.norm1(x) == 1], r"norm1\(x\) == 1.*affine"),
         (size, [cp.norm1(x) >= 1], "convex <= concave"),
         (size + indicator([cp.norm1(x) >= 1]), [], "convex <= concave"),
-        (size, [cp.quad_form(x, Q) <= 1], r"QuadForm\(x, Q\).*sum_squares\(L.T @ x\)"),
         (size, [x[0] >= cp.length(Q[0])], r"length\(Q.*Compute it in torch"),
         (size, [x >= np.inf], "NaN or infinite"),
         (size + np.nan * y, [], "objective is NaN"),

@@ -87,3 +87,17 @@ def test_a_lone_tensor_is_drawn_as_the_one_input():
     solver = LearnedSolver(layer, steps=2)
     before = solver.loss(z).mean().item()
     assert solver.fit(lambda: z, batches=1) == [pytest.approx(before)]
+
+
+def test_fit_takes_a_loss_of_the_users_own():
+    """The targets are not the solutions, so the KKT loss would lead away from them."""
+    layer, (A, b) = workload("nnls", batch=16)
+    solver, targets = LearnedSolver(layer, 2), 2 * layer(A, b)[0]
+
+    def distance(A, b, targets):
+        return (solver(A, b)[0] - targets).square().sum(1) - 1e3
+
+    before = distance(A, b, targets).mean().item()
+    history = solver.fit(lambda: (A, b, targets), batches=80, loss=distance)
+    assert history[0] == pytest.approx(before)
+    assert history[-1] + 1e3 < (before + 1e3) / 20
