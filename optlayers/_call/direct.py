@@ -17,14 +17,14 @@ from optlayers._autograd.kkt_solve import BackwardContext, solve_kkt
 from optlayers._call.inputs import Batch
 from optlayers._call.routes import Blocks, Route
 from optlayers._canon.maps import VectorMap
-from optlayers._canon.runs import Runs
 from optlayers._conic.matvec import data_gradients
 from optlayers._conic.standard_form import ConeData, Point, Result
 from optlayers._engines.backend import Backend
+from optlayers._engines.base import Arrays
 from optlayers._support.torch_internals import concatenate_flat
 
 _CPU = torch.device("cpu")
-_ZERO, _ONE = np.zeros(1), np.ones(1)
+_ONE = np.ones(1)
 
 
 class Unusual(Exception):
@@ -36,48 +36,43 @@ class Unusual(Exception):
 
 def call(
     route: Route, backend: Backend, batch: Batch, start: Point | None
-) -> tuple[tuple[Tensor, ...], Point]:
-    """The outputs, and the flat point that they were read from."""
+) -> tuple[tuple[Tensor, ...], Arrays]:
+    """The outputs, and the x and y that they were read from."""
     arguments = batch.tensors
     if route.formulas:
         arguments = [*arguments, *route.evaluate_formulas(batch)]
     if torch.is_grad_enabled():
         results = _Node.apply((route, backend, batch, start), *arguments)
-    else:
-        results = _solve(route, backend, batch, start, arguments)
-    return results[:-2], results[-1]
+        return results[:-2], results[-1]
+    outputs, _, point = _solve(route, backend, batch, start, arguments)
+    return tuple(outputs), point
 
 
 def _solve(
     route: Route, backend: Backend, batch: Batch, start: Point | None, arguments: Sequence[Tensor]
-) -> tuple:
-    """The outputs, then the buffer of the cone data, then the point."""
-    kernels, tables, sources = route.kernels, route.tables, _as_doubles(arguments)
+) -> tuple[list[Tensor], np.ndarray, Arrays]:
+    """The outputs, a buffer with all that the backward pass needs, and x and y."""
+    tables, sources = route.tables, _as_doubles(arguments)
     if not route.passes(sources):
         raise Unusual
     if route.unscreened:
         route.program.check(batch.flatten(), batch.shape)
 
-    buffer = np.empty(route.data.size)
-    parts = route.data.split(buffer)
-    for i, part in enumerate(parts):
-        if part is None:
-            parts[i] = route.fixed[i]
-        else:
-            part[:] = tables.constants[i]
-            parts[i] = torch.from_numpy(part)
-    kernels.add_runs(
-        *tables.data, buffer, route.data.layout, sources, route.sources.layout, route.size
-    )
-    found, optimal = backend.solve(ConeData(*parts), start, batch.shape, batch.rounding)
+    buffer = np.zeros(route.saved.size)
+    *data, z = route.unpack(buffer)
+    for i, constant in route.constants:
+        data[i][:] = constant
+    route.add_runs(tables.data, buffer, route.saved, sources, route.sources)
+    found, optimal = backend.solve_arrays(data, start, batch.shape, batch.rounding)
     if not optimal:
-        raise Unusual(found)
-    point = Point(found.x, found.y)
-    return *_outputs(route, batch, point), torch.from_numpy(buffer), point
+        raise Unusual(Result(*map(torch.from_numpy, found)))
+    np.concatenate((found[0], found[1], _ONE), None, z)
+    return _outputs(route, batch, z), buffer, found[:2]
 
 
-def _outputs(route: Route, batch: Batch, point: Point) -> list[Tensor]:
-    flat = _follow(route, route.tables.outputs, route.outputs, _stack(*point, _ONE), route.point)
+def _outputs(route: Route, batch: Batch, z: np.ndarray) -> list[Tensor]:
+    flat = np.zeros(route.outputs.size)
+    route.add_runs(route.tables.outputs, flat, route.outputs, z, route.point)
     outputs = route.outputs.tensors(flat)
     for i, bounds in route.program.bounds.items():
         values = batch.flatten() if bounds.reads_inputs else []
@@ -87,37 +82,30 @@ def _outputs(route: Route, batch: Batch, point: Point) -> list[Tensor]:
 
 
 class _Node(torch.autograd.Function):
-    """From the inputs to the outputs, and to the cone data, which only higher derivatives use."""
+    """From the inputs to the outputs, and to the buffer, through which higher derivatives flow."""
 
     @staticmethod
     def forward(ctx: Any, call: tuple, *arguments: Tensor) -> tuple:
         route, backend, batch, start = call
-        results = _solve(route, backend, batch, start, arguments)
-        ctx.call = route, backend, batch.shape
-        ctx.save_for_backward(results[-2], *results[-1])
+        outputs, buffer, point = _solve(route, backend, batch, start, arguments)
+        ctx.call, saved = (route, backend, batch.shape), torch.from_numpy(buffer)
+        ctx.save_for_backward(saved)
         ctx.set_materialize_grads(False)
-        return results
+        return *outputs, saved, point
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
         route, backend, batch_shape = ctx.call
-        buffer, x, y = ctx.saved_tensors
-        *of_outputs, of_buffer, _ = cotangents
+        (buffer,), (*of_outputs, of_buffer, _) = ctx.saved_tensors, cotangents
         blocks = route.gradients(ctx.needs_input_grad[1:])
         for i, cotangent in enumerate(of_outputs):
             if cotangent is None:
-                of_outputs[i] = x.new_zeros(route.outputs.shapes[i])
+                of_outputs[i] = buffer.new_zeros(route.outputs.shapes[i])
         if of_buffer is None and implicit.is_final(*of_outputs):
-            data = _cone_data(route, route.data.tensors(buffer.numpy()))
-            gradients = _pull_back(
-                route, backend, batch_shape, data, Point(x, y), of_outputs, blocks
-            )
+            gradients = _pull_back(route, backend, batch_shape, buffer.numpy(), of_outputs, blocks)
         else:
             context = BackwardContext(backend, batch_shape)
-            data = _cone_data(route, route.data.split(buffer))
-            gradients = _pull_back_in_torch(
-                route, context, data, Point(x, y), of_outputs, of_buffer, blocks
-            )
+            gradients = _pull_back_in_torch(route, context, buffer, of_outputs, of_buffer, blocks)
         return None, *([gradients[i] for i in route.arguments] if route.formulas else gradients)
 
 
@@ -125,43 +113,45 @@ def _pull_back(
     route: Route,
     backend: Backend,
     batch_shape: Sequence[int],
-    data: ConeData,
-    point: Point,
+    buffer: np.ndarray,
     cotangents: Sequence[Tensor],
     blocks: Blocks,
 ) -> list[Tensor | None]:
     """The gradient of each block of sources. Autograd casts it to its input's dtype."""
-    tables, layout = route.tables, route.point.layout
-    flat = _follow(route, tables.cotangents, route.point, _as_doubles(cotangents), route.outputs)
-    gx, gy, _ = route.point.tensors(flat)
-    u, w = backend.solve_kkt(data, point, gx, gy, batch_shape)
-    z, v, flat = _stack(*point, _ONE), _stack(u, w, _ZERO), np.zeros(blocks.size)
-    route.kernels.add_products(*tables.gradient, flat, blocks.layout, z, v, layout, route.size)
+    (*data, z), point, v = route.unpack(buffer), route.point, np.zeros(route.point.size)
+    route.add_runs(route.tables.cotangents, v, point, _as_doubles(cotangents), route.outputs)
+    (x, y, _), (gx, gy, _) = point.split(z), point.split(v)
+    gx[:], gy[:] = backend.solve_kkt_arrays(data, (x, y, gx, gy), batch_shape)  # v is now (u, w, 0)
+    flat, runs = np.zeros(blocks.size), route.tables.gradient
+    route.kernels.add_products(*runs, flat, blocks.layout, z, v, point.layout, route.size)
     return blocks.tensors(flat)
 
 
 def _pull_back_in_torch(
     route: Route,
     context: BackwardContext,
-    data: ConeData,
-    point: Point,
+    buffer: Tensor,
     cotangents: Sequence[Tensor],
     of_buffer: Tensor | None,
     blocks: Blocks,
 ) -> list[Tensor | None]:
     """As `_pull_back`, in operations that can be differentiated again, or mapped."""
-    program = route.program
-    point = Point(*implicit.attach(context.backend.handle, context.batch_shape, *data, *point))
+    program, (*parts, z) = route.program, route.unpack(buffer)
+    data, (x, y, _) = (
+        ConeData(*(torch.as_tensor(p, device=_CPU) for p in parts)),
+        route.point.split(z.detach()),
+    )
+    point = Point(*implicit.attach(context.backend.handle, context.batch_shape, *data, x, y))
     rows = [g.double().reshape(route.size, -1) for g in cotangents]
     maps = [output.real for output in program.outputs]
     gx, gy = _transposed(maps, rows, [torch.zeros_like(part) for part in point], route.point)
     wanted = [any(blocks.shapes[i] is not None for i in part.reads) for part in route.tables.maps]
     adjoint = solve_kkt(context, data, point, gx, gy)
-    parts = data_gradients(program.pattern, data, point, *adjoint, wanted)
-    gradients = _transposed(route.tables.maps, parts, [None] * len(blocks.shapes), blocks)
+    of_data = data_gradients(program.pattern, data, point, *adjoint, wanted)
+    gradients = _transposed(route.tables.maps, of_data, [None] * len(blocks.shapes), blocks)
     if of_buffer is None:
         return gradients
-    return _transposed(route.tables.maps, route.data.split(of_buffer), gradients, blocks)
+    return _transposed(route.tables.maps, route.saved.split(of_buffer)[:4], gradients, blocks)
 
 
 def _transposed(
@@ -176,21 +166,9 @@ def _transposed(
     return totals
 
 
-def _follow(route: Route, runs: Runs, to: Blocks, buffer: np.ndarray, of: Blocks) -> np.ndarray:
-    result = np.zeros(to.size)
-    route.kernels.add_runs(*runs, result, to.layout, buffer, of.layout, route.size)
-    return result
-
-
-def _cone_data(route: Route, parts: list) -> ConeData:
-    pairs = zip(parts, route.fixed, strict=True)
-    return ConeData(*[fixed if part is None else part for part, fixed in pairs])
-
-
 def _as_doubles(tensors: Sequence[Tensor]) -> np.ndarray:
     """All entries of some tensors, end to end."""
-    return concatenate_flat(list(tensors)).numpy(force=True).astype(np.float64, copy=False)
-
-
-def _stack(top: Tensor, bottom: Tensor, last: np.ndarray) -> np.ndarray:
-    return np.concatenate((top.numpy(), bottom.numpy(), last), axis=None)
+    flat = tensors[0] if len(tensors) == 1 else concatenate_flat(list(tensors))
+    if flat.dtype != torch.float64:
+        flat = flat.double()
+    return flat.numpy(force=True).ravel()

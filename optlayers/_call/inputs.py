@@ -50,6 +50,7 @@ def double(slot: Slot) -> torch.dtype:
 class Batch(NamedTuple):
     """Checked inputs, one tensor a parameter, with their batch shape and the outputs' dtype.
 
+    `rounding` is the relative error that they may have from their dtypes, beyond that of float64.
     `home` is the inputs' device, if the tensors have left it for the CPU.
     """
 
@@ -58,16 +59,12 @@ class Batch(NamedTuple):
     shape: tuple[int, ...]
     size: int
     dtype: torch.dtype
+    rounding: float = 0.0
     home: torch.device | None = None
 
     @property
     def device(self) -> torch.device:
         return self.tensors[0].device if self.tensors else torch.device("cpu")
-
-    @property
-    def rounding(self) -> float:
-        """The relative error that the inputs may have from their dtypes, beyond that of float64."""
-        return max([ROUNDING.get(tensor.dtype, 0.0) for tensor in self.tensors], default=0.0)
 
     def flatten(self) -> list[Tensor]:
         """Double-precision values of shape (size, *slot.shape), or (1, *slot.shape) if shared."""
@@ -133,13 +130,14 @@ def bind(
         mixed = mixed or not tensor.is_cpu
     if len(shape) > 1 and not torch.compiler.is_compiling():  # its operator binds them again
         warn_of_stray_axis([slot.name for slot in slots], list(map(_batch_axes, tensors, slots)))
-    batch = Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype())
+    rounding = max([0.0, *[ROUNDING.get(tensor.dtype, 0.0) for tensor in tensors]])
+    batch = Batch(slots, tensors, shape, prod(shape), dtype or torch.get_default_dtype(), rounding)
     if mixed:
         home = _common_device(slots, inputs, tensors)
         device = choose_device(home, batch.size) if choose_device else home
         dtype = devices.nearest_dtype(batch.dtype, home)
         moved = list(devices.move(tensors, device))
-        batch = Batch(slots, moved, shape, batch.size, dtype, None if device == home else home)
+        batch = batch._replace(tensors=moved, dtype=dtype, home=None if device == home else home)
     for i, parameter, unit in rounded:
         batch.tensors[i] = parameter.undo_rounding(batch.tensors[i].to(double(parameter)), unit)
     return batch

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from optlayers._conic.constants import INVALID, ITERATIONS, PRIMAL_RESIDUAL, STA
 from optlayers._conic.matvec import objectives
 from optlayers._conic.standard_form import ConeData, Point, Result
 from optlayers._engines.backend import Backend
+from optlayers._engines.base import Arrays
 from optlayers._support import handles, torch_internals
 from optlayers._support.batches import choose
 from optlayers.errors import SolveWarning, describe_failures, raise_or_warn, warn
@@ -52,7 +54,8 @@ class Pipeline:
         self.routes = Routes(program, backend.settings)
         self._watch = ZeroGradientWatch(program)
         self.choose_device = devices.Placement(backend)
-        self._previous: Point | None = None  # only ever replaced whole, so threads need no lock
+        # Only ever replaced whole, so threads need no lock.
+        self._previous: Point | Arrays | None = None
 
     def call(
         self, batch: Batch, route: Route | None, warm_start: Point | bool
@@ -131,6 +134,8 @@ class Pipeline:
     def start(self, batch: Batch, warm_start: Point | bool) -> Point | None:
         """The flat point to start from, or None if there is none that fits this batch."""
         point = self._previous if warm_start is True else warm_start
+        if isinstance(point, Sequence) and isinstance(point[0], np.ndarray):  # the direct route's
+            point = Point(*map(torch.from_numpy, point))
         if not isinstance(point, Point) or point.x.is_meta:
             return None
         pattern, device = self.backend.pattern, batch.device

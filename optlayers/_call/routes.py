@@ -14,7 +14,7 @@ from torch import Tensor
 from optlayers._call.inputs import Batch, Chooser, bind
 from optlayers._canon import Program
 from optlayers._canon.parameters import SLACK, SMALL_SIDE, Screen
-from optlayers._canon.runs import Tables
+from optlayers._canon.runs import Runs, Tables
 from optlayers._engines.backend import wants_kernels
 from optlayers.settings import Settings
 
@@ -67,7 +67,8 @@ class Route:
         formulas: The blocks of sources that torch computes. They follow the inputs as arguments
             of the node, and `arguments` has the block of each argument.
         unscreened: Whether a parameter has attributes that `passes` cannot vouch for.
-        fixed: Those of P, q, A and b that are constants, and None for the others.
+        saved: Those of P, q, A and b that depend on the inputs, and then the whole of `point`.
+        point: x, y and the number 1.
     """
 
     def __init__(self, program: Program, tables: Tables, batch: Batch) -> None:
@@ -80,9 +81,10 @@ class Route:
         self.arguments = [*range(len(batch.slots)), *self.formulas]
         self._evaluated = program.sources.needed(self.formulas)
         self.sources = self._lay_out_sources(batch)
-        self.data, self.fixed = self._lay_out_data()
         n, m, size = program.pattern.n, program.pattern.m, batch.size
         self.point = Blocks([(size, n), (size, m), (1,)], [True, True, False], size)
+        self.saved, self._fixed = self._lay_out_data()
+        self.constants = [(i, c) for i, c in tables.constants.items() if tables.maps[i].reads]
         shapes = [(*batch.shape, *output.shape) for output in program.outputs]
         self.outputs = Blocks(shapes, [True] * len(shapes), size)
         screens = [parameter.screen() for parameter in program.parameters]
@@ -100,6 +102,18 @@ class Route:
         work = np.empty((SMALL_SIDE, SMALL_SIDE))
         return self.kernels.all_semidefinite(sources, self._matrices, SLACK / 2, work)
 
+    def add_runs(
+        self, runs: Runs, target: np.ndarray, to: Blocks, source: np.ndarray, of: Blocks
+    ) -> None:
+        self.kernels.add_runs(*runs, target, to.layout, source, of.layout, self.size)
+
+    def unpack(self, saved: Any) -> list[Any]:
+        """P, q, A, b and the flat point. Those that are constants are arrays in any case."""
+        parts = self.saved.split(saved)
+        for i, constant in self._fixed:
+            parts[i] = constant
+        return parts
+
     def evaluate_formulas(self, batch: Batch) -> list[Tensor]:
         tensors = self.program.sources.evaluate(self._evaluated, batch.flatten(), _CPU)
         return [tensors[block] for block in self.formulas]
@@ -116,10 +130,10 @@ class Route:
     def pays(self) -> bool:
         """Whether compiled code is the faster way, and the batch has samples that differ."""
         terms = sum(int(runs.lengths.sum()) for runs in (self.tables.data, self.tables.outputs))
-        entries = sum(shape[-1] for shape in self.data.shapes if shape) + self.program.pattern.n
+        entries = sum(part.size for part in self.tables.maps if part.reads) + self.program.pattern.n
         if terms * self.size > MANY_TERMS and terms > TERMS_AN_ENTRY * entries:
             return False
-        return self.size == 1 or any(self.data.varies)
+        return self.size == 1 or any(self.saved.varies)
 
     def _lay_out_sources(self, batch: Batch) -> Blocks:
         shapes: list[tuple[int, ...] | None] = [None] * (self.arguments[-1] + 1)
@@ -142,15 +156,15 @@ class Route:
         ]
         return np.clip([screen[:2] for screen in screens], -largest, largest), np.array(matrices)
 
-    def _lay_out_data(self) -> tuple[Blocks, list[Any]]:
+    def _lay_out_data(self) -> tuple[Blocks, list[tuple[int, np.ndarray]]]:
         parts = self.tables.maps
         varies = [any(self.sources.varies[block] for block in part.reads) for part in parts]
         shapes = [
             (self.size if own else 1, part.size) if part.reads else None
             for part, own in zip(parts, varies, strict=True)
         ]
-        fixed = [None if part.reads else part({}, _CPU) for part in parts]
-        return Blocks(shapes, varies, self.size), fixed
+        fixed = [(i, part({}, _CPU).numpy()) for i, part in enumerate(parts) if not part.reads]
+        return Blocks([*shapes, (self.point.size,)], [*varies, False], self.size), fixed
 
 
 class Routes:

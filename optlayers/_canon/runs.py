@@ -112,7 +112,7 @@ class Tables(NamedTuple):
     Attributes:
         maps: From the blocks of sources to P, q, A and b, in torch.
         data: The same, as runs.
-        constants: What those start from: a number, or one for each entry.
+        constants: The constant term of each of those four that has one, by its place.
         gradient: From a point and its adjoint to the gradients of the blocks.
         outputs: From x and y to the outputs.
         cotangents: The transpose of that.
@@ -120,7 +120,7 @@ class Tables(NamedTuple):
 
     maps: list[VectorMap]
     data: Runs
-    constants: list[np.ndarray | float]
+    constants: dict[int, np.ndarray]
     gradient: Runs
     outputs: Runs
     cotangents: Runs
@@ -142,11 +142,7 @@ def tabulate(
     ]
     parts = [_read(part, starts) for part in plain]
     reading = _linear([_read(output, np.asarray(point_starts)) for output in outputs])
-    constants = [_constant(part) for part in data]
+    fixed = enumerate(part.where(part.source == 0) for part in data)
+    constants = {i: np.bincount(t.entry, t.weight, t.size) for i, t in fixed if len(t)}
     gradient = _gradient(pattern, parts)
     return Tables(maps, _linear(parts), constants, gradient, reading, reading.transposed())
-
-
-def _constant(terms: Terms) -> np.ndarray | float:
-    fixed = terms.where(terms.source == 0)
-    return np.bincount(fixed.entry, fixed.weight, terms.size) if len(fixed) else 0.0

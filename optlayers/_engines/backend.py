@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,8 +18,9 @@ from optlayers._conic.constants import (
     UNCONVERGED,
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Attempt, Engine, Sensitivity
+from optlayers._engines.base import Arrays, Attempt, Engine, Sensitivity
 from optlayers._engines.pieces import solve_in_pieces, solve_kkt_in_pieces
+from optlayers._engines.pruning import Pruner
 from optlayers._engines.rotation import RotatingEngine
 from optlayers._engines.verification import Verifier
 from optlayers._support import handles, memory
@@ -93,11 +95,14 @@ class Backend:
 
     Args:
         keep_iterate: An `UNCONVERGED` sample is no failure, as under a fixed number of steps.
+        prunes: Whether a batch that is mostly zeros may go to a backend without those entries.
     """
 
     refusal = ""  # why its solutions have no second derivative, if they have none
 
-    def __init__(self, pattern: Pattern, settings: Settings, keep_iterate: bool = False) -> None:
+    def __init__(
+        self, pattern: Pattern, settings: Settings, keep_iterate: bool = False, prunes: bool = True
+    ) -> None:
         self.pattern, self.settings = pattern, settings
         own = settings if isinstance(settings, FirstOrder) else FirstOrder()
         self.unrolls = own.gradient == "unrolled"
@@ -110,6 +115,15 @@ class Backend:
         self._direct = 0
         if own.precision == "float64":
             self._direct = memory.NEGLIGIBLE // max(self._engines[True].bytes_needed(1), 1)
+        self._pruner = None
+        if prunes and wants_kernels(settings):
+            self._pruner = Pruner(
+                pattern, lambda smaller: Backend(smaller, settings, keep_iterate, False)
+            )
+        # Up to so many samples, nothing stands between the arrays and the engine.
+        self._as_arrays = 0.0
+        if self._pruner and self._engines[True].is_strict and settings.time_limit is None:
+            self._as_arrays = min(self._direct, self._pruner.smallest_batch - 1)
 
     def engine(self, on_cpu: bool) -> Engine:
         if on_cpu not in self._engines:
@@ -130,12 +144,16 @@ class Backend:
         batch_shape: Sequence[int],
         rounding: float = 0.0,
         measure: bool = True,
+        first: Result | None = None,
     ) -> tuple[Result, bool]:
         """The final result of a batch, and whether all of it is optimal.
 
         Constraints that agree up to a relative error of `rounding` are solved. Without `measure`,
-        a fixed number of steps may be called `UNCONVERGED` untested.
+        a fixed number of steps may be called `UNCONVERGED` untested. `first` is the engine's
+        result, if it has been asked already.
         """
+        if pruned := self._pruned(data, data.batch):
+            return pruned[0].solve(pruned[1], start, batch_shape, rounding)
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
         if self.truncates and not measure:
             engine = engine.without_residuals()
@@ -149,7 +167,7 @@ class Backend:
         if data.q.is_meta:  # there are shapes but no values, so nothing can stop or fail
             blank = Result.unsolved(self.pattern, data.q, data.batch)
             return engine.solve(data, start) if self.truncates else blank, True
-        result = self._attempt(engine, data, start, deadline)
+        result = first or self._attempt(engine, data, start, deadline)
         if (engine.is_strict or self.truncates) and _all_optimal(result.info):
             return result, True
         if self.truncates:
@@ -164,6 +182,8 @@ class Backend:
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
     ) -> tuple[Tensor, Tensor]:
         """The engine's (u, w), with a warning for the samples whose residual is large."""
+        if pruned := self._pruned(data, len(gx)):
+            return pruned[0].solve_kkt(pruned[1], point, gx, gy, batch_shape)
         g = Point(gx.contiguous(), gy.contiguous())
         engine = self.engine(gx.is_cpu)
         u, w, error = found = self._sensitivity(engine, data, point, g)
@@ -178,6 +198,8 @@ class Backend:
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
     ) -> tuple[Tensor, Tensor]:
         """`solve_kkt` for only the samples with a right-hand side: the rest may hold anything."""
+        if pruned := self._pruned(data, len(gx)):
+            return pruned[0].solve_kkt_nonzero(pruned[1], point, gx, gy, batch_shape)
         live = (gx != 0).any(1) | (gy != 0).any(1)
         whole = Sensitivity(gx.new_zeros(gx.shape), gy.new_zeros(gy.shape), gx.new_zeros(len(gx)))
         if live.any():
@@ -191,6 +213,33 @@ class Backend:
             for rows, part in zip(whole, some, strict=True):
                 rows[live] = part.to(rows.dtype)
         return _review(whole, gx, gy, batch_shape)
+
+    def solve_arrays(
+        self, data: Arrays, start: Point | None, batch_shape: Sequence[int], rounding: float
+    ) -> tuple[Arrays, bool]:
+        """`solve` from and to NumPy. A small batch that is optimal at once makes no tensor."""
+        batch, first = math.prod(batch_shape), None
+        if batch <= self._as_arrays:
+            found = self._engines[True].solve_arrays(data, start, batch, rounding)
+            if not np.count_nonzero(found[2][:, STATUS]):
+                return found, True
+            first = Result(*map(torch.from_numpy, found))
+        tensors = ConeData(*map(torch.from_numpy, data))
+        result, optimal = self.solve(tensors, start, batch_shape, rounding, first=first)
+        return [part.numpy() for part in result], optimal
+
+    def solve_kkt_arrays(self, data: Arrays, vectors: Arrays, batch_shape: Sequence[int]) -> Arrays:
+        """`solve_kkt` from and to NumPy, for the vectors x, y, gx and gy."""
+        if len(vectors[0]) <= self._as_arrays:
+            u, w, error = self._engines[True].solve_kkt_arrays(data, vectors)
+            if all(residual <= KKT_TOLERANCE for residual in error.tolist()):
+                return u, w
+        P, q, A, b, x, y, gx, gy = map(torch.from_numpy, (*data, *vectors))
+        found = self.solve_kkt(ConeData(P, q, A, b), Point(x, y), gx, gy, batch_shape)
+        return [part.numpy() for part in found]
+
+    def _pruned(self, data: ConeData, batch: int) -> "tuple[Backend, ConeData] | None":
+        return self._pruner.find(data, batch) if self._pruner else None
 
     def _own_engine(self, pattern: Pattern, settings: PDHG) -> Engine:
         """An engine of ours on the CPU: this backend's, if that is the same."""

@@ -5,10 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
+
+Arrays = Sequence[np.ndarray]  # contiguous and in float64, each in the place of a tensor
 
 
 class Sensitivity(NamedTuple):
@@ -66,6 +69,20 @@ class Engine(ABC):
         The map from (gx, gy) to (u, w) is symmetric, so it serves both modes of differentiation.
         It runs under `no_grad`, on tensors that may still require a gradient.
         """
+
+    def solve_arrays(
+        self, data: Arrays, start: Point | None, batch: int, rounding: float
+    ) -> Arrays:
+        """`solve` from and to NumPy, with an `Attempt`'s `rounding`."""
+        engine = self.trying(self.attempt._replace(rounding=rounding))
+        return [
+            part.numpy() for part in engine.solve(ConeData(*map(torch.from_numpy, data)), start)
+        ]
+
+    def solve_kkt_arrays(self, data: Arrays, vectors: Arrays) -> Arrays:
+        """`solve_kkt` from and to NumPy, for x, y, gx and gy."""
+        P, q, A, b, x, y, gx, gy = map(torch.from_numpy, (*data, *vectors))
+        return [part.numpy() for part in self.solve_kkt(ConeData(P, q, A, b), Point(x, y), gx, gy)]
 
     def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
         """The relative residual of another engine's solution of `solve_kkt`, if this can tell."""

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from optlayers import ConvexLayer, SolveError
 from optlayers._call import routes
 from optlayers._call.inputs import bind
+from optlayers._engines.kernels.engine import KernelEngine
 from tests.support.layers import randn
 
 BATCH = 3
@@ -251,11 +252,11 @@ def test_a_failed_sample_ends_alike_and_is_solved_once(on_failure, monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, cp.sum(x) == total])
     layer = ConvexLayer(problem, [total], [x], on_failure=on_failure)
     inputs = [torch.tensor([1.0, -1.0, 2.0], requires_grad=True)]
-    want, backend, calls = outcome(general, layer, inputs), layer._pipeline.backend, []
-    solve = type(backend).solve
-    monkeypatch.setattr(type(backend), "solve", lambda *a: calls.append(a) or solve(*a))
+    solve, calls = KernelEngine.solve_arrays, []
+    monkeypatch.setattr(KernelEngine, "solve_arrays", lambda *a: calls.append(a) or solve(*a))
+    want, attempts = outcome(general, layer, inputs), len(calls)
     got = outcome(ConvexLayer.__call__, layer, inputs)
-    assert any(got[1:]) and got[1:] == want[1:] and len(calls) == 1
+    assert any(got[1:]) and got[1:] == want[1:] and len(calls) == 2 * attempts > 0
     assert_same(got[0], want[0])
 
 

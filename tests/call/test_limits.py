@@ -64,6 +64,14 @@ def test_a_problem_that_could_not_be_compiled_is_refused(cap):
         ConvexLayer(problem, [total], [x])
 
 
+def test_a_parameter_that_could_not_be_compiled_is_refused(cap):
+    x, A = cp.Variable(10**5), cp.Parameter((10**5, 10**5), name="A")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [A @ x >= 1])
+    cap()
+    with pytest.raises(MemoryError, match=r"'A', of 10,000,000,000 entries.*sparsity="):
+        ConvexLayer(problem, [A], [x])
+
+
 @pytest.mark.parametrize(
     ("membership", "root", "names"),
     [

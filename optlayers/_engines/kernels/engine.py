@@ -6,7 +6,7 @@ from torch import Tensor
 
 from optlayers._conic.cones import Cones
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Engine, Sensitivity
+from optlayers._engines.base import Arrays, Engine, Sensitivity
 from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
 from optlayers._engines.kernels.plan import Plan
 from optlayers._engines.kernels.problem import Rotation, Tables
@@ -21,6 +21,7 @@ class KernelEngine(Engine):
         super().__init__(pattern)
         self.settings = settings
         self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
+        self._vector_sizes = pattern.n, pattern.m
         P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
         pairs = pattern.cones.rotated, pattern.cones.rotated_rows, pattern.rotated_entries
         rotation = Rotation(*(np.array(part, np.int64).T.flatten() for part in pairs))
@@ -29,32 +30,38 @@ class KernelEngine(Engine):
         self._solver = Solver(plan, settings.tolerance, settings.max_iterations)
 
     def solve(self, data: ConeData, start: Point | None = None) -> Result:
-        batch, (_, n, _, m) = data.batch, self._sizes
-        tables = self._tables(data, batch)
-        point = start and _arrays(start, (n, m), batch)
+        found = self.solve_arrays(_arrays(data), start, data.batch, self.attempt.rounding)
+        return Result(*map(torch.from_numpy, found))
+
+    def solve_arrays(
+        self, data: Arrays, start: Point | None, batch: int, rounding: float
+    ) -> Arrays:
+        tables = self._tables(data, batch, rounding)
+        point = start and _checked(_arrays(start), self._vector_sizes, batch)
         threads, limit = torch.get_num_threads(), self.settings.time_limit
-        x, y, info, _ = self._solver.solve(
-            tables, point, batch, threads, limit, self.attempt.patient
-        )
-        return Result(torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(info))
+        return self._solver.solve(tables, point, batch, threads, limit, self.attempt.patient)[:3]
 
     def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
-        batch, (_, n, _, m) = gx.shape[0], self._sizes
-        tables = self._tables(data, batch)
-        vectors = _arrays((*point, gx, gy), (n, m, n, m), batch)
-        *_, u, w, error = self._solver.differentiate(tables, vectors, torch.get_num_threads())
-        return Sensitivity(torch.from_numpy(u), torch.from_numpy(w), torch.from_numpy(error[:, 0]))
+        found = self.solve_kkt_arrays(_arrays(data), _arrays((*point, gx, gy)))
+        return Sensitivity(*map(torch.from_numpy, found))
+
+    def solve_kkt_arrays(self, data: Arrays, vectors: Arrays) -> Arrays:
+        batch = len(vectors[2])
+        tables = self._tables(data, batch, self.attempt.rounding)
+        checked = _checked(vectors, 2 * self._vector_sizes, batch)
+        *_, u, w, error = self._solver.differentiate(tables, checked, torch.get_num_threads())
+        return u, w, error[:, 0]
 
     def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
         """The relative residual of another engine's solution of `solve_kkt`."""
-        batch, (_, n, _, m) = g.x.shape[0], self._sizes
-        vectors = _arrays((*point, *g, *(part.clone() for part in found)), (n, m) * 3, batch)
-        error = self._solver.verify(self._tables(data, batch), vectors, torch.get_num_threads())
-        return torch.from_numpy(error)
+        batch, vectors = len(g.x), _arrays((*point, *g, *(part.clone() for part in found)))
+        tables = self._tables(_arrays(data), batch, self.attempt.rounding)
+        checked = _checked(vectors, 3 * self._vector_sizes, batch)
+        return torch.from_numpy(self._solver.verify(tables, checked, torch.get_num_threads()))
 
-    def _tables(self, data: ConeData, batch: int) -> Tables:
-        P, q, A, b = _arrays(data, self._sizes, batch)
-        return Tables(P, q, A, b, self.attempt.balance, self.attempt.strict, self.attempt.rounding)
+    def _tables(self, data: Arrays, batch: int, rounding: float) -> Tables:
+        P, q, A, b = _checked(data, self._sizes, batch)
+        return Tables(P, q, A, b, self.attempt.balance, self.attempt.strict, rounding)
 
     def bytes_needed(self, samples: int) -> int:
         return self._solver.bytes_needed(samples, torch.get_num_threads())
@@ -66,10 +73,13 @@ def cone_layout(cones: Cones) -> Layout:
     return lay_out(cones.zero, cones.nonnegative, curved)
 
 
-def _arrays(tensors: tuple[Tensor, ...], sizes: tuple[int, ...], batch: int) -> list[np.ndarray]:
+def _arrays(tensors: tuple[Tensor, ...]) -> Arrays:
+    return [np.ascontiguousarray(tensor.numpy(force=True), np.float64) for tensor in tensors]
+
+
+def _checked(arrays: Arrays, sizes: tuple[int, ...], batch: int) -> list[np.ndarray]:
     """Kernels check no index, so this is the last place where a wrong shape can be caught."""
-    arrays = [np.ascontiguousarray(tensor.numpy(force=True), np.float64) for tensor in tensors]
     for array, size in zip(arrays, sizes, strict=True):
         if array.shape not in ((batch, size), (1, size)):
             raise ValueError(f"Expected cone data of shape ({batch}, {size}), not {array.shape}.")
-    return arrays
+    return list(arrays)
