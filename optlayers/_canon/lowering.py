@@ -89,6 +89,9 @@ class Lowering:
             self._alive.append(node)
         return self._known[key]
 
+    def has_lowered(self, node: Any) -> bool:
+        return (id(node), False) in self._known
+
     def require(self, constraint: Any, with_duals: bool = False) -> list[Terms]:
         """Add a constraint's rows, and return its multipliers."""
         if rule := look_up(CONSTRAINTS, constraint):

@@ -34,7 +34,7 @@ _CPU = torch.device("cpu")
 def _lower(
     lowering: Lowering, problem: cp.Problem, variables: Sequence[cp.Variable], gp: bool
 ) -> tuple[Terms, dict[int, Terms], dict[int, Terms]]:
-    """The terms of the objective, and of the wanted primal and dual variables by identity."""
+    """The terms of the objective, and of the variables and the wanted multipliers by identity."""
     logarithms = Logarithms()
 
     def convex(node: Any) -> Any:
@@ -53,6 +53,8 @@ def _lower(
         keys = [id(variable) for variable in constraint.dual_variables]
         terms = lowering.require(convex(constraint), with_duals=not wanted.isdisjoint(keys))
         dual.update(zip(keys, terms, strict=False))
+    rest = {id(v): convex(v) for v in problem.variables() if id(v) not in primal}
+    primal |= {key: lowering.terms(v) for key, v in rest.items() if lowering.has_lowered(v)}
     return objective, primal, dual
 
 
@@ -114,6 +116,7 @@ class Program:
         others = [*data[:3], objective]
         self.infinite = InfiniteBounds(self.pattern, self.parameters, sources, data[3], others)
         self._multipliers = problem.constraints, dual, rows
+        self._primal = primal
         self.is_multiplier = [id(variable) not in primal for variable in variables]
         self._is_logarithm = [gp and id(variable) in primal for variable in variables]
         outputs = [
@@ -181,6 +184,13 @@ class Program:
                 result = result.clone()
             results.append(result.exp() if is_logarithm else result)
         return tuple(results)
+
+    def read(self, variable: cp.Variable, x: Tensor) -> Tensor:
+        """Any variable of the problem, though it is no output. This builds a map, so it is slow."""
+        terms = self._primal.get(id(variable), Terms.constant(np.zeros(variable.shape)))
+        unknowns = Terms.of(variable.shape, terms.entry, 0, terms.unknown, terms.weight)
+        result = ArrayMap(unknowns, [1, 1 + self.pattern.n])({0: x}, x.device)
+        return (result.exp() if self._gp else result).expand(len(x), *variable.shape)
 
     def value(self, values: Sequence[Tensor], objective: Tensor) -> Tensor:
         """x'Px/2 + q'x, or its dual, of shape (batch,), as a value of the user's objective."""

@@ -1,11 +1,13 @@
 """Every use of torch's private names: the first place to look when torch changes."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.nn.modules import module
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 __all__ = ["tree_leaves", "tree_map", "tree_map_only"]
@@ -50,3 +52,13 @@ def is_vmapped(v: Tensor) -> bool:
 def forward_mode_enabled() -> AbstractContextManager:
     """Torch runs a `jvp` rule with forward mode off, which makes an outer `jvp` of it zero."""
     return forward_ad._set_fwd_grad_enabled(True)
+
+
+@contextmanager
+def global_forward_hook(hook: Callable) -> Iterator[None]:
+    """A hook with keywords on all modules. Torch's handle leaves a flag, of which Dynamo warns."""
+    with module.register_module_forward_hook(hook, with_kwargs=True) as handle:
+        try:
+            yield
+        finally:
+            module._global_forward_hooks_with_kwargs.pop(handle.id, None)

@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from optlayers.checking import layers
+from optlayers.checking import answers, blind_spots, layers
 from optlayers.checking.probe import Base, Probe, sample_axes
 from optlayers.checking.report import ADVICE, GradientReport, Row, label
 from optlayers.checking.slopes import Verdict
 from optlayers.checking.subject import Subject
-from optlayers.checking.verdicts import Finding, examine, examine_entries
+from optlayers.checking.verdicts import Finding, examine, examine_entries, look_closer
 from optlayers.errors import SolveError, name_samples
 from optlayers.layer import ConvexLayer
 from optlayers.settings import Settings
@@ -31,6 +33,8 @@ def gradcheck(
     seed: int = 0,
 ) -> GradientReport:
     """Compare autograd's gradients with finite differences, and say why where they differ.
+
+    The answers of the convex layers that it calls are checked too, against their problems.
 
     Args:
         function: A layer, a module (whose parameters are checked too), or any function of tensors.
@@ -58,7 +62,9 @@ def gradcheck(
         raise TypeError("backends can be compared only for a ConvexLayer.")
     choices: list[str | Settings | None] = [*backends] or [None]
     check = _Check(tolerance, every_entry, seed)
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
+        # The report has a note to the same effect.
+        warnings.filterwarnings("ignore", "The gradient in this linear program's costs")
         for backend in choices:
             check.run(function, inputs, accuracy, order, backend)
     notes = (
@@ -72,7 +78,7 @@ class _Check:
 
     def __init__(self, tolerance: float, every_entry: bool, seed: int) -> None:
         self.tolerance, self.seed = tolerance, seed
-        self.examine = examine_entries if every_entry else examine
+        self.every_entry = every_entry
         self.rows: list[Row] = []
         self.notes: dict[str, list[str]] = {}
 
@@ -90,7 +96,10 @@ class _Check:
             if backend is not None:
                 function = function._with_backend(backend)
             subject = Subject(function, inputs, accuracy)
+            faults = self._audit(subject)
             self._add(subject, blank, generator)
+            if faults:
+                self._add_faults(faults, blank)
             if order == 2:
                 blank = dataclasses.replace(blank, order=2)
                 self._add(subject.differentiated(generator), blank, generator)
@@ -105,6 +114,8 @@ class _Check:
         if subject.nested:
             advice = "tensors inside a list or dict are not checked. Make each an argument."
             self.notes[advice] = subject.nested
+        if any(call.layer.smoothing for call in subject.calls):
+            self.notes["With smoothing, a layer's gradient differs from its slope on purpose."] = []
         if not subject.inputs or not subject.has_outputs:
             self._give_up(
                 blank, "Nothing could be checked: no floating tensor goes in or comes out."
@@ -119,11 +130,53 @@ class _Check:
             self.notes.setdefault(ADVICE[Verdict.NOT_UNIQUE], []).append(layer + which)
         for index, each in enumerate(subject.inputs):
             probe = Probe(base, index, sample_axes(base, index, tolerance, generator), generator)
-            finding = _excuse(self.examine(probe, tolerance), ambiguous)
+            finding, probe = self._examine(probe, tolerance, blank.order)
+            finding = _excuse(finding, ambiguous)
             row = _row(dataclasses.replace(blank, name=each.name), finding, probe)
             self.rows.append(row)
             for verdict, where in _remarks(row, finding, probe):
                 self.notes.setdefault(ADVICE[verdict], []).append(where)
+
+    def _examine(self, probe: Probe, tolerance: float, order: int) -> tuple[Finding, Probe]:
+        """What is found of an input, and the probe that shows it best."""
+        finding = (examine_entries if self.every_entry else examine)(probe, tolerance)
+        if (finding.verdicts == Verdict.WRONG).any():
+            return finding, probe
+        for closer in itertools.chain(
+            blind_spots.at_bounds(probe, self.every_entry),
+            blind_spots.too_small(probe, finding.verdicts),
+            blind_spots.outshone(probe) if order == 1 else (),
+        ):
+            was_undefined = (finding.verdicts == Verdict.UNDEFINED).all()
+            finding = look_closer(finding, closer, tolerance)
+            if (finding.verdicts == Verdict.WRONG).any():
+                return finding, closer
+            probe = closer if was_undefined else probe
+        return finding, probe
+
+    def _audit(self, subject: Subject) -> list[answers.Fault]:
+        """The faults in the answers of the convex layers that the function calls."""
+        generator = torch.Generator().manual_seed(self.seed)
+        audits = [
+            answers.audit(call, 1 / len(subject.calls), subject.accuracy, generator)
+            for call in subject.calls
+        ]
+        for gap in filter(None, (audit.gap for audit in audits)):
+            self.notes[f"Not all answers were checked against the problem. {gap}"] = []
+        if subject.is_layer and audits:
+            subject.has_zeros = audits[0].has_zeros
+        return [fault for audit in audits for fault in audit.faults]
+
+    def _add_faults(self, faults: list[answers.Fault], blank: Row) -> None:
+        worst = max(faults, key=lambda fault: (fault.verdict, fault.error or 0))
+        verdict = label(Verdict.WRONG) if worst.verdict == Verdict.WRONG else "unsolved"
+        row = dataclasses.replace(
+            blank, name="the answer", verdict=verdict, error=worst.error, sample=worst.sample
+        )
+        where = "" if worst.sample is None else f", sample {','.join(map(str, worst.sample))}"
+        others = f" In all, {len(faults)} samples fail." * (len(faults) > 1)
+        self.rows.append(row)
+        self.notes.setdefault(worst.reason + others, []).append(row.title + where)
 
     def _give_up(self, row: Row, reason: str) -> None:
         self.rows.append(row)

@@ -3,23 +3,23 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.modules.module import register_module_forward_hook
 
 from optlayers._call.inputs import Packed, bind, to_tensor
 from optlayers._canon.parameters import is_self_adjoint, stored_bound, support
 from optlayers._conic.standard_form import Point
+from optlayers._support.torch_internals import global_forward_hook
 from optlayers.checking.domain import Domain, random_signs, typical_size
 from optlayers.checking.precision import is_inexact
 from optlayers.errors import SolveError, SolveWarning
 from optlayers.layer import ConvexLayer
-from optlayers.solution import Status
+from optlayers.solution import Solution, Status
 
 DISTINCT = 1e-4  # solutions that differ by this fraction of their size are not the same one
 
@@ -59,19 +59,27 @@ def _domain(leaf: cp.Parameter) -> Domain:
     )
 
 
-def call(layer: ConvexLayer, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+def call(layer: ConvexLayer, inputs: Sequence[Tensor], named: dict[str, Any]) -> Sequence[Tensor]:
     """The outputs, with NaN for failed samples whatever the policy, so the rest can be checked."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", SolveWarning)
-            return layer(*inputs)
+            return layer(*inputs, **named)
     except (SolveError, SolveWarning):
-        solution = layer.solve(*inputs)
+        solution = layer.solve(*inputs, **named)
     solved = solution.status == Status.OPTIMAL
     return [
         x.where(solved.reshape(solved.shape + (1,) * (x.ndim - solved.ndim)), torch.nan)
         for x in solution.variables
     ]
+
+
+def as_call(module: torch.nn.Module, inputs: Sequence, named: dict[str, Any]) -> Call | None:
+    # A fixed number of steps is a function like any other, with no tolerance or choice in it.
+    if not isinstance(module, ConvexLayer) or getattr(module.settings, "steps", None):
+        return None
+    names = {slot.name for slot in module._program.parameters}
+    return Call(module, inputs, {k: v for k, v in named.items() if k in names})
 
 
 @contextmanager
@@ -80,13 +88,21 @@ def watch() -> Iterator[list[Call]]:
     calls: list[Call] = []
 
     def record(module: torch.nn.Module, inputs: tuple, named: dict, outputs: Any) -> None:
-        # A fixed number of steps is a function like any other, with no tolerance or choice in it.
-        if isinstance(module, ConvexLayer) and not getattr(module.settings, "steps", None):
-            names = {slot.name for slot in module._program.parameters}
-            calls.append(Call(module, inputs, {k: v for k, v in named.items() if k in names}))
+        if made := as_call(module, inputs, named):
+            calls.append(made)
 
-    with register_module_forward_hook(record, with_kwargs=True):
+    with global_forward_hook(record):
         yield calls
+
+
+def solved_afresh(generator: torch.Generator) -> AbstractContextManager:
+    """Make every convex layer answer from another start, which changes the noise in its outputs."""
+
+    def replace(module: torch.nn.Module, inputs: tuple, named: dict, outputs: Any) -> Any:
+        made = as_call(module, inputs, named)
+        return made and _two_solutions(made, generator)[1].variables
+
+    return global_forward_hook(replace)
 
 
 def accuracy(calls: Sequence[Call]) -> float:
@@ -103,16 +119,22 @@ def ambiguous(calls: Sequence[Call], generator: torch.Generator) -> Tensor:
     return torch.tensor([any(mask.any() for mask in masks)])
 
 
-def _has_another(call: Call, generator: torch.Generator) -> Tensor:
+def _two_solutions(call: Call, generator: torch.Generator) -> tuple[Solution, Solution]:
     layer = call.layer._with_backend("auto")
     first = layer.solve(*call.inputs, **call.named)
     assert first._point is not None
-    axes, samples = first.status.ndim, first.status.numel()
+    axes = first.status.ndim
     elsewhere = Point(
         *(z + typical_size(z, axes) * random_signs(z.shape, generator).to(z) for z in first._point)
     )
     start = dataclasses.replace(first, _point=elsewhere)
-    second = layer.solve(*call.inputs, warm_start=start, **call.named)
+    return first, layer.solve(*call.inputs, warm_start=start, **call.named)
+
+
+def _has_another(call: Call, generator: torch.Generator) -> Tensor:
+    first, second = _two_solutions(call, generator)
+    assert first._point is not None
+    samples = first.status.numel()
     one, other = (
         torch.cat([x.reshape(samples, -1) for x in solution.variables], 1)
         for solution in (first, second)

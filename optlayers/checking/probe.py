@@ -82,6 +82,19 @@ class Probe:
             for weight, new, old in zip(trial.weights, moved, self.base.outputs, strict=True)
         ]
 
+    def size(self, outputs: Tensor, weights: Tensor) -> Tensor:
+        """The size of each sample's weighted outputs, of which their error is a fraction."""
+        accuracy = self.base.subject.accuracy
+        if not accuracy:
+            return (weights * outputs).norm(dim=1)
+        # A solver's error follows its largest output. If even that is within the error one
+        # would expect from the inputs, then it is the solver's way of saying zero.
+        largest = outputs.abs().amax(1)
+        given = min(float(typical_size(value, 0)) for value in self.base.values)
+        return largest.where(
+            largest > 10 * accuracy * given * self.base.subject.has_zeros, given
+        ) * weights.abs().amax(1)
+
     def claim(self, trial: Trial) -> Claim:
         base, accuracy = self.base, self.base.subject.accuracy
         gradient = self.gradient(trial.weights)
@@ -89,15 +102,9 @@ class Probe:
         # A few chosen entries are measured against a typical one, however small they are.
         every = self.terms(gradient, trial.direction).nan_to_num(0, 0, 0)
         spread = torch.maximum(terms.norm(dim=1), every.square().mean(1).sqrt())
-        outputs = self.by_sample(base.outputs).nan_to_num(0, 0, 0)
-        weights = self.by_sample(trial.weights)
-        size = (weights * outputs).norm(dim=1)
-        if accuracy:
-            # A solver's error follows its largest output. If even that is within the error one
-            # would expect from the inputs, then it is the solver's way of saying zero.
-            largest = outputs.abs().amax(1)
-            given = min(float(typical_size(value, 0)) for value in base.values)
-            size = largest.where(largest > 10 * accuracy * given, given) * weights.abs().amax(1)
+        size = self.size(
+            self.by_sample(base.outputs).nan_to_num(0, 0, 0), self.by_sample(trial.weights)
+        )
         noise = (accuracy + base.rounding) * size + base.rounding * spread
         fraction = max(SMALLEST_SLOPE, 100 * accuracy, 4 * base.gradient_rounding)
         return Claim(terms.sum(1), spread, size, noise, fraction * size)

@@ -54,7 +54,8 @@ class Row:
     Attributes:
         name: The input's name.
         verdict: "ok", "zero" or "kink", which pass; "wrong"; or, where nothing could be checked,
-            "not unique", "unresolved" or "undefined".
+            "not unique", "unresolved" or "undefined". A row named "the answer" is there only
+            if a convex layer's answer is "wrong", or "unsolved" although it exists.
         error: The worst sample's relative error, as the median over the directions.
         sample: The batch index of the worst sample, if there is a batch.
         entry: The index of the worst entry within it, if the check went down to entries.
@@ -96,7 +97,7 @@ class GradientReport:
 
     @property
     def ok(self) -> bool:
-        """False if a gradient is wrong, or if nothing could be checked of some input."""
+        """False if a gradient or an answer is wrong, or some input could not be checked at all."""
         return bool(self.rows) and all(row.ok for row in self.rows)
 
     def __bool__(self) -> bool:

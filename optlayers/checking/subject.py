@@ -14,6 +14,7 @@ from torch import Tensor
 from optlayers.checking import layers
 from optlayers.checking.domain import Domain, random_signs, typical_size
 from optlayers.checking.precision import Promotion, double_of, is_inexact, widen
+from optlayers.checking.slopes import STEPS
 from optlayers.layer import ConvexLayer
 
 
@@ -69,7 +70,10 @@ class Subject:
         calls: The calls of convex layers that the function makes at that point.
         accuracy: The relative error of the outputs, rounding aside.
         promoted: Whether finite differences can be taken in double precision.
+        has_zeros: Whether an output may be nothing but a solver's noise.
     """
+
+    has_zeros = True
 
     def __init__(self, function: Callable, arguments: Sequence, accuracy: float | None) -> None:
         names, domains = _argument_names(function, len(arguments)), [Domain()] * len(arguments)
@@ -92,9 +96,16 @@ class Subject:
         self.values = [widen(each.original) for each in self.inputs]
         with layers.watch() as self.calls:
             outputs = self.trace(self.values, double=False)[1]
+        if isinstance(function, ConvexLayer) and not self.calls:  # it raised, so no hook ran
+            self.calls += filter(None, [layers.as_call(function, arguments, {})])
         self.has_outputs = bool(outputs)
         self.accuracy = layers.accuracy(self.calls) if accuracy is None else accuracy
         self.promoted = self._can_promote(outputs)
+        if not self.is_layer:
+            found = [self._find_domain(i, outputs) for i in range(len(self.inputs))]
+            self.inputs = [
+                each._replace(domain=d) for each, d in zip(self.inputs, found, strict=True)
+            ]
 
     def trace(self, values: Sequence[Tensor], double: bool) -> tuple[list[Tensor], list[Tensor]]:
         """Call the function; return the leaves that stood for the values, and the outputs."""
@@ -119,6 +130,15 @@ class Subject:
             except Exception:  # a step may leave the function's domain, which any error can mean
                 return None
 
+    def evaluate_afresh(
+        self, values: Sequence[Tensor], generator: torch.Generator
+    ) -> list[Tensor] | None:
+        """The outputs with other noise: the inputs' last digits and each solve's start differ."""
+        moved = [value * (1 + 1e-13 * random_signs(value.shape, generator)) for value in values]
+        with layers.solved_afresh(generator):
+            outputs = self.evaluate(moved)
+        return outputs and list(map(widen, outputs))
+
     def differentiated(self, generator: torch.Generator) -> "Subject":
         """The gradient of a random loss of the outputs, whose own gradient is of second order."""
         outputs = [widen(output) for output in self.trace(self.values, double=False)[1]]
@@ -138,6 +158,7 @@ class Subject:
                 return leaves, list(_tensors(pull(outputs, leaves, cotangents, create_graph=True)))
 
         second = copy.copy(self)
+        second.has_zeros = True
         second.trace = trace  # type: ignore[method-assign]
         return second
 
@@ -160,8 +181,24 @@ class Subject:
             state = {str(name): value for name, value in given.items()}
             return torch.func.functional_call(function, state, arguments)
         if isinstance(function, ConvexLayer):
-            return layers.call(function, arguments)
+            return layers.call(function, arguments, {})
         return function(*arguments)
+
+    def _find_domain(self, index: int, outputs: Sequence[Tensor]) -> Domain:
+        """A function declares no bounds, but may refuse to have its zeros fall or its ones rise."""
+        value, limits = self.values[index], []
+        for bound, outward in ((0, -1), (1, 1)):
+            at, values = value == bound, list(self.values)
+            values[index] = value + outward * at * STEPS[2] * typical_size(value, 0)
+            moved = self.evaluate(values) if at.any() else outputs
+            is_bound = moved is None or any(
+                (old.isfinite() & ~new.isfinite()).any()
+                for old, new in zip(outputs, moved, strict=True)
+            )
+            limits.append(
+                value.real.where(at, outward * torch.inf) if is_bound else outward * torch.inf
+            )
+        return Domain(limits[0], limits[1])
 
     def _can_promote(self, outputs: Sequence[Tensor]) -> bool:
         """Whether the function takes doubles, and is still the same function when it does."""

@@ -71,6 +71,20 @@ def examine_entries(probe: Probe, tolerance: float) -> Finding:
     return Finding(gravest, errors.amax(1), _place(sample, batch), _place(entry, shape))
 
 
+def look_closer(finding: Finding, probe: Probe, tolerance: float) -> Finding:
+    """Add what a probe for a blind spot shows: a fault, or a slope where none had been seen."""
+    ballot = _vote(probe, tolerance, tolerance, None)
+    news = ballot.verdicts == Verdict.WRONG
+    news |= (finding.verdicts == Verdict.ZERO) & (ballot.verdicts == Verdict.OK)
+    news |= (finding.verdicts == Verdict.UNDEFINED) & (ballot.verdicts <= Verdict.ZERO)
+    verdicts = ballot.verdicts.where(news, finding.verdicts)
+    errors = ballot.errors.where(news, finding.errors)
+    worst = _worst(verdicts, errors)
+    if verdicts[worst] == Verdict.WRONG:
+        return Finding(verdicts, errors, *_locate(ballot, worst)[:2])
+    return finding._replace(verdicts=verdicts, errors=errors)
+
+
 def _gather(probe: Probe, tolerance: float, suspicion: float, focus: Focus | None = None) -> Ballot:
     """Vote at the point itself. Samples with no slope there are tried at a point nearby."""
     here = _vote(probe, tolerance, suspicion, focus)
