@@ -25,6 +25,8 @@ class Placement:
         self._choice = settings.device if isinstance(settings, FirstOrder) else "cpu"
         self._entries = len(pattern.P_rows) + len(pattern.A_rows) + pattern.n + pattern.m
         self._has_cpu_kernels = suits_kernels(pattern, settings)
+        if self._has_cpu_kernels and getattr(settings, "gradient", None) == "unrolled":
+            self._choice = "cpu"  # which alone has the reverse sweep at a solution
         self._type_with_kernels = None
         if isinstance(settings, FirstOrder) and fuses_steps(pattern, settings):
             from optlayers._engines.fused import gpu  # late, as it loads Numba

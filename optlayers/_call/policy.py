@@ -56,7 +56,7 @@ class Policy:
         """The derivative that a backend's solutions get, or None for the exact one."""
         if self.smoothing is None:
             return self.surrogate
-        if backend.unrolls:
+        if getattr(backend.settings, "gradient", None) == "unrolled":
             raise ValueError(
                 "smoothing takes the place of an implicit gradient, not an unrolled one."
             )

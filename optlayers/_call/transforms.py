@@ -45,14 +45,14 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
 
 
 @torch.compiler.disable(
-    reason="Unrolled steps decide in Python when to stop, so they are not one graph. Allow graph "
-    'breaks, or use backend="auto" or "pdhg".'
+    reason="Steps that autograd records are not one graph. Allow graph breaks, or use "
+    'backend="auto", "pdhg" or "unrolled".'
 )
 def _unroll(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bool) -> Solved:
     if any(map(is_vmapped, batch.tensors)):
         raise NotImplementedError(
-            "The unrolled backend cannot map over its inputs with vmap. Give them a batch axis "
-            'instead, or use backend="auto" or "pdhg".'
+            "Steps that autograd records cannot map over their inputs with vmap. Give those a "
+            'batch axis instead, or use backend="auto", "pdhg" or "unrolled".'
         )
     return pipeline.solve_eagerly(batch, warm_start, report)
 

@@ -70,7 +70,9 @@ def wants_kernels(settings: Settings) -> bool:
     """Whether the settings leave the CPU's work to compiled code."""
     return (
         isinstance(settings, FirstOrder)
-        and (settings.steps, settings.gradient) == (None, "implicit")
+        and settings.steps is None
+        # Only the CPU has the reverse sweep at a solution, so elsewhere autograd must record steps.
+        and (settings.gradient, settings.device) != ("unrolled", "inputs")
         and _may_compile(settings)
     )
 
@@ -105,7 +107,8 @@ class Backend:
     ) -> None:
         self.pattern, self.settings = pattern, settings
         own = settings if isinstance(settings, FirstOrder) else FirstOrder()
-        self.unrolls = own.gradient == "unrolled"
+        # Whether autograd records the solve. The kernels' reverse sweep is behind `solve_kkt`.
+        self.unrolls = own.gradient == "unrolled" and not suits_kernels(pattern, settings)
         self.truncates = own.steps is not None
         self.keeps_iterate = keep_iterate
         self._verifier = Verifier(pattern, settings, self._own_engine)

@@ -114,8 +114,8 @@ def test_other_tracers_record_the_solve_or_refuse(budget):
         torch.jit.trace(budget, (example, total))
 
 
-def test_unrolled_says_what_it_cannot_do():
-    layer, p = ball_layer(backend="unrolled"), 3 + randn(2, 3)
+def test_steps_that_autograd_records_say_what_they_cannot_do():
+    layer, p = ball_layer(backend=PDHG(gradient="unrolled", engine="torch")), 3 + randn(2, 3)
     agree(torch.compile(lambda p: layer(p)[0], backend="aot_eager"), normalize, p)
     close(*(torch.func.hessian(f)(p[0]) for f in (lambda p: layer(p)[0], normalize)), 1e-4)
     with pytest.raises(NotImplementedError, match='backend="auto"'):

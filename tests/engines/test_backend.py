@@ -131,7 +131,10 @@ def test_an_unrolled_warning_names_its_sample_as_in_the_whole_batch(Engine, monk
     monkeypatch.setattr(pieces, "PIECE_BYTES", 10**8)  # pieces of two
     x, total = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(0), [cp.sum(x) == total])  # x is not unique
-    layer, totals = ConvexLayer(problem, [total], [x], backend="unrolled"), 3 + randn(2, 4)
+    layer, totals = (
+        ConvexLayer(problem, [total], [x], backend=PDHG(gradient="unrolled", engine="torch")),
+        3 + randn(2, 4),
+    )
     layer(totals)
     (found,) = layer(totals.requires_grad_(), warm_start=retried)
     with pytest.warns(GradientWarning, match=r"of sample \(1, 3\) has not converged") as seen:

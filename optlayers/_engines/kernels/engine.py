@@ -11,7 +11,7 @@ from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
 from optlayers._engines.kernels.plan import Plan
 from optlayers._engines.kernels.problem import Rotation, Tables
 from optlayers._engines.kernels.stages import Solver
-from optlayers.settings import Settings
+from optlayers.settings import FirstOrder, Settings
 
 
 class KernelEngine(Engine):
@@ -20,6 +20,7 @@ class KernelEngine(Engine):
     def __init__(self, pattern: Pattern, settings: Settings) -> None:
         super().__init__(pattern)
         self.settings = settings
+        self._unrolls = isinstance(settings, FirstOrder) and settings.gradient == "unrolled"
         self._sizes = len(pattern.P_rows), pattern.n, len(pattern.A_rows), pattern.m
         self._vector_sizes = pattern.n, pattern.m
         P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
@@ -49,7 +50,8 @@ class KernelEngine(Engine):
         batch = len(vectors[2])
         tables = self._tables(data, batch, self.attempt.rounding)
         checked = _checked(vectors, 2 * self._vector_sizes, batch)
-        *_, u, w, error = self._solver.differentiate(tables, checked, torch.get_num_threads())
+        threads = torch.get_num_threads()
+        *_, u, w, error = self._solver.differentiate(tables, checked, threads, self._unrolls)
         return u, w, error[:, 0]
 
     def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:

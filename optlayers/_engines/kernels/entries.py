@@ -71,7 +71,7 @@ class Adjoint(NamedTuple):
 
 
 @kernel
-def _set_up(work: ThreadWork, plan: tuple, tables: Tables) -> tuple[Problem, System, Arena]:
+def set_up(work: ThreadWork, plan: tuple, tables: Tables) -> tuple[Problem, System, Arena]:
     counters = spans(work.own_counters)
     arena = Arena(as_lanes(work.buffer), counters)
     problem = new_problem(spans(plan[0]), tables, arena)
@@ -80,7 +80,7 @@ def _set_up(work: ThreadWork, plan: tuple, tables: Tables) -> tuple[Problem, Sys
 
 
 @kernel
-def _claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indices:
+def claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indices:
     """The samples of the next group that no thread has taken; none if it is time to stop."""
     width = width_of(arena.memory)
     first = min(claim(interrupts.shared, width), len(work.samples))
@@ -89,9 +89,7 @@ def _claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indi
 
 
 @kernel
-def _gather_point(
-    problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices
-) -> None:
+def gather_point(problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices) -> None:
     gather(z[: x.shape[1]], x, samples)
     gather(z[x.shape[1] :], y, samples)
     rotate(z[x.shape[1] :], problem.rotation.rows)
@@ -128,7 +126,7 @@ def solve(
     max_iterations: int,
 ) -> None:
     """Take the samples through one stage."""
-    problem, system, arena = _set_up(work, plan, tables)
+    problem, system, arena = set_up(work, plan, tables)
     z, info, weight = take(arena, len(problem.scale)), take(arena, INFO_COLUMNS), take(arena, 1)
     best = BestIterate(
         z,
@@ -139,11 +137,11 @@ def solve(
         tables.rounding,
     )
     for group in range(len(work.samples)):
-        samples = _claim_group(work, system.interrupts, arena)
+        samples = claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
         valid = load(problem, tables, samples, group == 0, arena)
-        _gather_point(problem, z, progress.x, progress.y, samples)
+        gather_point(problem, z, progress.x, progress.y, samples)
         gather(info, progress.info, samples)
         gather(weight, progress.weights, samples)
         info[STATUS] = where(valid, info[STATUS], INVALID)
@@ -164,6 +162,37 @@ def solve(
         scatter(weight, progress.weights, samples)
 
 
+@kernel
+def gather_adjoint(problem: Problem, adjoint: Adjoint, samples: Indices, z: Span, g: Span) -> None:
+    """Write the solution and the cotangent, in scaled units."""
+    n = len(problem.q)
+    gather_point(problem, z, adjoint.x, adjoint.y, samples)
+    gather(g[:n], adjoint.gx, samples)
+    gather(g[n:], adjoint.gy, samples)
+    rotate(g[n:], problem.rotation.rows)
+    rescale_each(g, problem.scale)
+
+
+@kernel
+def scatter_adjoint(
+    problem: Problem,
+    adjoint: Adjoint,
+    samples: Indices,
+    valid: Mask,
+    g: Span,
+    uw: Span,
+    error: Span,
+) -> None:
+    nan_flag, wanted = nan_unless_finite(g), norm_inf(g) > 0.0
+    # A cotangent that is not finite must show in the gradient, as loss scaling relies on it.
+    for i in range(len(uw)):
+        uw[i] += nan_flag
+    error[0] = where(valid & wanted & (nan_flag == 0.0), error[0], 0.0)
+    keep = valid & (wanted | ~(nan_flag == 0.0))
+    _scatter_point(problem, uw, adjoint.u, adjoint.w, samples, keep)
+    scatter(error, adjoint.error, samples)
+
+
 @entry
 def differentiate(
     work: ThreadWork,
@@ -176,32 +205,20 @@ def differentiate(
 
     With negative `steps`, only test the (u, w) that is given.
     """
-    problem, system, arena = _set_up(work, plan, tables)
-    n, size = len(problem.q), len(problem.scale)
+    problem, system, arena = set_up(work, plan, tables)
+    size = len(problem.scale)
     z, g, out, error = take(arena, size), take(arena, size), take(arena, size), take(arena, 1)
     for group in range(len(work.samples)):
-        samples = _claim_group(work, system.interrupts, arena)
+        samples = claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
         valid = load(problem, tables, samples, group == 0, arena)
-        _gather_point(problem, z, adjoint.x, adjoint.y, samples)
-        gather(g[:n], adjoint.gx, samples)
-        gather(g[n:], adjoint.gy, samples)
-        rotate(g[n:], problem.rotation.rows)
-        nan_flag, wanted = nan_unless_finite(g), norm_inf(g) > 0.0
-        rescale_each(g, problem.scale)
+        gather_adjoint(problem, adjoint, samples, z, g)
         if steps < 0:
-            _gather_point(problem, out, adjoint.u, adjoint.w, samples)
+            gather_point(problem, out, adjoint.u, adjoint.w, samples)
             error[0] = gradient.verify(problem, z, g, out, arena)
         elif steps:
             error[0] = gradient.by_minres(problem, z, g, out, steps, system.interrupts, arena)
         else:
             error[0] = gradient.by_factoring(problem, system, z, g, out, arena)
-        # A cotangent that is not finite must show in the gradient, as loss scaling relies on it.
-        for i in range(size):
-            out[i] += nan_flag
-        error[0] = where(valid & wanted & (nan_flag == 0.0), error[0], 0.0)
-        _scatter_point(
-            problem, out, adjoint.u, adjoint.w, samples, valid & (wanted | ~(nan_flag == 0.0))
-        )
-        scatter(error, adjoint.error, samples)
+        scatter_adjoint(problem, adjoint, samples, valid, g, out, error)

@@ -30,15 +30,16 @@ _GOAL = 1e-10
 # Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
 # for it. A weakly active constraint (s = y = 0) has no unique derivative. First treat it as
 # inactive, then with less regularization, then as active.
+INACTIVE = -1e-14
 _ATTEMPTS = (
-    (REGULARIZATION, -1e-14, 0.0),
-    (1e-11, -1e-14, 10 * _GOAL),
+    (REGULARIZATION, INACTIVE, 0.0),
+    (1e-11, INACTIVE, 10 * _GOAL),
     (REGULARIZATION, 1e-8, KKT_TOLERANCE),
 )
 
 
 @kernel
-def _linearize(
+def linearize(
     problem: Problem, at: Linearization, z: Span, nudge: float, g: Span, right: Span, arena: Arena
 ) -> tuple[Lanes, Mask]:
     """Compute D and the right side. Return the length for residuals, and whether D can be right."""
@@ -56,7 +57,7 @@ def _linearize(
 
 
 @kernel
-def _error(
+def error_of(
     problem: Problem, at: Linearization, uw: Span, sides: tuple, length: Lanes, arena: Arena
 ) -> Lanes:
     """The relative residual, by its length or componentwise, from g and the right side."""
@@ -119,7 +120,7 @@ def by_factoring(
         running = error > threshold
         if not any_lane(running):
             break
-        length, resolved = _linearize(problem, at, z, nudge, g, right, arena)
+        length, resolved = linearize(problem, at, z, nudge, g, right, arena)
         if attempt == 0:
             trusted = resolved
         running &= trusted
@@ -130,7 +131,7 @@ def by_factoring(
         copy(residual, right)
         goals = (1e-4 * _GOAL if attempt else _GOAL) * length, KKT_TOLERANCE * length
         linearized.refine(problem, at, system, (trial, residual), goals, MAX_ROUNDS, running, arena)
-        reached = _error(problem, at, trial, (g, right), length, arena)
+        reached = error_of(problem, at, trial, (g, right), length, arena)
         better = running & (reached < error)
         copy_where(better & (reached <= KKT_TOLERANCE), out, trial)
         error = where(better, reached, error)
@@ -155,9 +156,9 @@ def verify(problem: Problem, z: Span, g: Span, uw: Span, arena: Arena) -> Lanes:
     """The relative residual of a (u, w) that another engine found."""
     n, mark = len(problem.q), arena.used[0]
     right, at = take(arena, len(z)), linearized.new_linearization(problem, z, arena)
-    length, trusted = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
+    length, trusted = linearize(problem, at, z, INACTIVE, g, right, arena)
     rescale(uw[n:], at.cost_scale)
-    error = where(trusted, _error(problem, at, uw, (g, right), length, arena), HUGE)
+    error = where(trusted, error_of(problem, at, uw, (g, right), length, arena), HUGE)
     rescale(uw[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark
     return error
@@ -187,7 +188,7 @@ def by_minres(
     basis, earlier_basis, image = take(arena, size), take(arena, size), take(arena, size)
     step, earlier_step = take(arena, size), take(arena, size)
     at = linearized.new_linearization(problem, z, arena)
-    length, trusted = _linearize(problem, at, z, _ATTEMPTS[0][1], g, right, arena)
+    length, trusted = linearize(problem, at, z, INACTIVE, g, right, arena)
     for i in range(size - n):
         at.inverse[i] = sqrt(at.D.spectrum[i])
     copy(basis[:n], right)
@@ -230,7 +231,7 @@ def by_minres(
         earlier_basis, basis, image = basis, image, earlier_basis
 
     product.apply(problem.cones, at.D, at.inverse, out[n:], out[n:])
-    error = where(trusted, _error(problem, at, out, (g, right), length, arena), HUGE)
+    error = where(trusted, error_of(problem, at, out, (g, right), length, arena), HUGE)
     rescale(out[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark
     return error

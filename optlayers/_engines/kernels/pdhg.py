@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
 
 
 @kernel
-def _estimate_norm(problem: Problem, x: Span, y: Span) -> Lanes:
+def estimate_norm(problem: Problem, x: Span, y: Span) -> Lanes:
     for j in range(len(x)):
         x[j] = j * 0.6180339887 % 1.0 - 0.4  # no pattern, so no singular vector is missed
     for _ in range(POWER_ITERATIONS):
@@ -138,7 +138,7 @@ def run(problem: Problem, best: BestIterate, steps: int, weight: Lanes, arena: A
     fill(move, 1.0)
     multiply_magnitudes(problem.P, move, curvature)
     if any_lane(problem.statistics[NORM] == 0.0):
-        problem.statistics[NORM] = _estimate_norm(problem, move[:n], slack)
+        problem.statistics[NORM] = estimate_norm(problem, move[:n], slack)
     primal_size, dual_size = expected_sizes(problem)
     guess, norm = dual_size / primal_size, problem.statistics[NORM]
     weight = where(weight > 0.0, weight, guess)

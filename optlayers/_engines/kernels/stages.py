@@ -18,7 +18,7 @@ from optlayers._conic.constants import (
     STATUS,
     UNCONVERGED,
 )
-from optlayers._engines.kernels import entries
+from optlayers._engines.kernels import entries, sweep
 from optlayers._engines.kernels.entries import Adjoint, Progress, Stage, ThreadWork
 from optlayers._engines.kernels.plan import Plan
 from optlayers._engines.kernels.problem import Tables
@@ -76,15 +76,22 @@ class Solver:
             timer.cancel()
         return progress
 
-    def differentiate(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> Adjoint:
-        """Solve the gradient's system for the vectors x, y, gx and gy."""
+    def differentiate(
+        self, tables: Tables, vectors: list[np.ndarray], threads: int, unrolled: bool = False
+    ) -> Adjoint:
+        """Solve the gradient's system for the vectors x, y, gx and gy.
+
+        If `unrolled`, the reverse sweep of PDHG comes first, and leaves the rest little or nothing.
+        """
         (x, y, gx, gy), (step, newton) = vectors, self.plan.costs
         batch = len(gx)
         adjoint = Adjoint(
             x, y, gx, gy, np.empty(gx.shape), np.empty(gy.shape), np.empty((batch, 1))
         )
         call = _Call(self.plan, tables, batch, threads)
-        if newton > _MINRES_STEPS[0] * step:
+        if unrolled:
+            sweep.run(call, adjoint, self.max_iterations)
+        if newton > _MINRES_STEPS[0] * step and len(call.samples):
             steps = int(min(newton / step, _MINRES_STEPS[1]))
             call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=False)
             call.samples = np.flatnonzero(~(adjoint.error <= 1e-2 * KKT_TOLERANCE))

@@ -13,6 +13,7 @@ from tests.support.layers import ball_layer, close, double, normalize
 from tests.support.planted import plant
 
 FLAT, CURVED = Cones(zero=1, nonnegative=5), Cones(1, 2, (3,), (2,))
+IN_TORCH = PDHG(gradient="unrolled", engine="torch")
 
 
 def tracked(data):
@@ -65,7 +66,7 @@ def test_the_derivative_converges_even_from_the_solution(kind, cones, seed, warm
 def test_second_derivatives_in_a_matrix_match_the_formula():
     x, A = cp.Variable(2), cp.Parameter((3, 2))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1)))
-    layer = ConvexLayer(problem, [A], [x], backend="unrolled")
+    layer = ConvexLayer(problem, [A], [x], backend=IN_TORCH)
     value, direction = torch.randn(2, 2, 3, 2).double()
 
     def exact(A):
@@ -80,7 +81,7 @@ def test_second_derivatives_in_a_matrix_match_the_formula():
 
 def test_a_curved_cone_has_three_derivatives_and_refuses_a_fourth():
     p = double([1, 2, 2], grad=True)
-    found, wanted = ball_layer(backend="unrolled")(p)[0], normalize(p)
+    found, wanted = ball_layer(backend=IN_TORCH)(p)[0], normalize(p)
     for _ in range(3):
         found, wanted = (
             torch.autograd.grad(x[0], p, create_graph=True)[0] for x in (found, wanted)
@@ -111,7 +112,7 @@ def test_a_solution_that_is_not_unique_is_warned_of_only_where_it_is_used():
     x, total = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(0), [cp.sum(x) == total])
     value = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
-    (found,) = ConvexLayer(problem, [total], [x], backend="unrolled")(value)
+    (found,) = ConvexLayer(problem, [total], [x], backend=IN_TORCH)(value)
     assert torch.autograd.grad(found.sum(), value, retain_graph=True)[0] == pytest.approx(1, 1e-5)
     with pytest.warns(GradientWarning, match="may not be unique"):
         found[0].backward()

@@ -21,6 +21,7 @@ from optlayers._engines.kernels.unrolled.steps import (
     slot,
     start_step,
     steer,
+    stretched_move,
 )
 
 CONTROL_SIZE = len(Control._fields)
@@ -126,6 +127,7 @@ def run_blocks(
             save(team, run.steps, control, checkpoint(trail, run.steps, index // stride))
         block = block_at(run.steps, (blocks[0] + index) * CHECK_EVERY, run.length)
         advance(team, run, control, block, False)
-        control, decision = steer(team, run.steps, control, block)
+        stretched = stretched_move(team, run.steps, block)
+        control, decision = steer(team, run.steps, control, block, stretched)
         restart_where(team, run.steps, decision.restart, block)
     return control

@@ -34,6 +34,7 @@ from optlayers._engines.kernels.unrolled.steps import (
     set_step_sizes,
     slot,
     steer,
+    stretched_move,
 )
 
 
@@ -194,7 +195,7 @@ def _reverse_block(
     control, block = restore(team, steps, state), block_at(steps, index * CHECK_EVERY, run.length)
     advance(team, run, control, block, True)
     if block.done + block.steps < run.length:
-        new, how = steer(team, steps, control, block)
+        new, how = steer(team, steps, control, block, stretched_move(team, steps, block))
         _reverse_restart(team, steps, d, how, WEIGHT_SMOOTHING * of_weight)
         of_weight = where(how.reweighed, (1.0 - WEIGHT_SMOOTHING) * of_weight, of_weight)
         grew = new.norm > control.norm

@@ -85,7 +85,7 @@ def slot(steps: Steps, k: int) -> tuple[Span, Span]:
     A tape with a depth of two keeps only the last step.
     """
     size = len(steps.image)
-    rest = steps.tape[k % steps.depth * 2 * size :]
+    rest = steps.tape[(k & 1 if steps.depth == 2 else k) * 2 * size :]
     return rest[:size], rest[size : 2 * size]
 
 
@@ -126,16 +126,22 @@ def _blend(z: Lanes, image: Lanes, anchor: Lanes, relaxation: float, pull: Lanes
 
 
 @inline
+def step_in_x(steps: Steps, k: int, j: int, slope: Lanes, block: Block, pull: Lanes) -> None:
+    (z, slopes), (after, _) = slot(steps, k), slot(steps, k + 1)
+    old = z[j]
+    new = old - steps.primal_steps[j] * slope
+    slopes[j], steps.image[j], steps.reflected[j] = slope, new, 2.0 * new - old
+    after[j] = _blend(old, new, steps.anchor[j], block.relaxation, pull)
+
+
+@inline
 def start_step(team: Team, steps: Steps, k: int, sigma: Lanes, block: Block, pull: Lanes) -> None:
     """Take step k in x, and leave y + σ(A(2x⁺ - x) - b) in the image, to be projected."""
-    (z, slopes), (after, _), n = slot(steps, k), slot(steps, k + 1), len(steps.curvature)
+    (z, slopes), n = slot(steps, k), len(steps.curvature)
     image, y = steps.image, z[n:]
     for j in each(team, n):
         slope = row_product(steps.At, j, y) + row_product(steps.P, j, z) + steps.sides[j]
-        old = z[j]
-        new = old - steps.primal_steps[j] * slope
-        slopes[j], image[j], steps.reflected[j] = slope, new, 2.0 * new - old
-        after[j] = _blend(old, new, steps.anchor[j], block.relaxation, pull)
+        step_in_x(steps, k, j, slope, block, pull)
     meet(team)
     for i in each(team, len(y)):
         slope = row_product(steps.A, i, steps.reflected) - steps.sides[n + i]
@@ -174,9 +180,10 @@ def lengths(team: Team, steps: Steps, a: Span, b: Span, factor: float) -> tuple[
     return over_x, distance(team, a[n:], b[n:], factor, steps.scratch)
 
 
-@inline
-def _stretched(team: Team, steps: Steps, source: Span) -> Lanes:
+@kernel
+def stretched_move(team: Team, steps: Steps, block: Block) -> Lanes:
     """‖A Δx‖, for the last step's Δx, which is left in `reflected`."""
+    source = slot(steps, block.steps - 1)[0]
     move, part = steps.reflected, like(source, 0.0)
     for j in each(team, len(move)):
         move[j] = steps.image[j] - source[j]
@@ -193,8 +200,10 @@ def _weighted(dx: Lanes, dy: Lanes, weight: Lanes) -> Lanes:
 
 
 @kernel
-def steer(team: Team, steps: Steps, control: Control, block: Block) -> tuple[Control, Decision]:
-    """The control after a block."""
+def steer(
+    team: Team, steps: Steps, control: Control, block: Block, stretched: Lanes
+) -> tuple[Control, Decision]:
+    """The control after a block, whose last step has this ‖A Δx‖."""
     source, image = slot(steps, block.steps - 1)[0], steps.image
     dx, dy = lengths(team, steps, image, source, 1.0)
     error, age = _weighted(dx, dy, control.weight), control.age + block.steps
@@ -210,7 +219,7 @@ def steer(team: Team, steps: Steps, control: Control, block: Block) -> tuple[Con
     factor = clamp(wanted, like(dx, 1 / WEIGHT_JUMP), like(dx, WEIGHT_JUMP))
     weight = control.weight * factor
     error = _weighted(dx, dy, weight)
-    stretch = ratio(_stretched(team, steps, source), dx)
+    stretch = ratio(stretched, dx)
     norm = where(stretch > control.norm, NORM_MARGIN * stretch, control.norm)
     restart_error = where(restart, error, control.restart_error)
     new = Control(weight, norm, where(restart, 0.0, age), restart_error, error)
