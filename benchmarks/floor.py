@@ -22,7 +22,8 @@ def floor_seconds(work: Workload) -> float:
     layer = ConvexLayer(work.problem, work.parameters, [work.variable], backend="pdhg")
     iterations = layer.solve(*map(torch.tensor, work.values)).iterations.numpy()
     solver = layer._pipeline.backend.engine(True)._solver  # type: ignore[attr-defined]
-    plan, steps = solver.plan, np.minimum(iterations, next(solver._stages(False)).pdhg_steps)
+    plan = solver.plans.choose(len(iterations))
+    steps = np.minimum(iterations, next(solver._stages(plan, False)).pdhg_steps)
     product = 2 * len(plan.structure.A.entries) + len(plan.structure.P.entries)
     factorization = plan.analysis.flops + 2 * plan.analysis.entries + product
     return float(np.sum(steps * product + (iterations - steps + 1) * factorization)) / peak_rate()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from optlayers._engines.backend import Backend, fuses_steps, suits_kernels
+from optlayers._engines.backend import Backend, fuses_steps, wants_kernels
 from optlayers._support.torch_internals import in_transform
 from optlayers.settings import FirstOrder
 
@@ -24,7 +24,7 @@ class Placement:
         settings, pattern = backend.settings, backend.pattern
         self._choice = settings.device if isinstance(settings, FirstOrder) else "cpu"
         self._entries = len(pattern.P_rows) + len(pattern.A_rows) + pattern.n + pattern.m
-        self._has_cpu_kernels = suits_kernels(pattern, settings)
+        self._has_cpu_kernels = wants_kernels(settings)
         if self._has_cpu_kernels and getattr(settings, "gradient", None) == "unrolled":
             self._choice = "cpu"  # which alone has the reverse sweep at a solution
         self._type_with_kernels = None

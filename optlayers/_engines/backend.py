@@ -28,12 +28,12 @@ from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.settings import PDHG, CVXPYLayers, FirstOrder, Settings
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
-LARGEST_LANE_MATRIX = 64  # beyond this side, LAPACK finds eigenvalues faster than the kernels
+LARGEST_LANE_MATRIX = 64  # beyond this side, torch takes fixed steps faster than the lanes
 
 
 def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
     """The engine for some settings. Each is imported when chosen, as some are slow to import."""
-    if on_cpu and suits_kernels(pattern, settings):
+    if on_cpu and wants_kernels(settings):
         from optlayers._engines.kernels.engine import KernelEngine
 
         return KernelEngine(pattern, settings)
@@ -51,10 +51,6 @@ def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
     from optlayers._engines.pytorch.engine import TorchEngine
 
     return TorchEngine(pattern, settings)
-
-
-def suits_kernels(pattern: Pattern, settings: Settings) -> bool:
-    return wants_kernels(settings) and _fits_lanes(pattern)
 
 
 def fuses_steps(pattern: Pattern, settings: FirstOrder) -> bool:
@@ -108,7 +104,7 @@ class Backend:
         self.pattern, self.settings = pattern, settings
         own = settings if isinstance(settings, FirstOrder) else FirstOrder()
         # Whether autograd records the solve. The kernels' reverse sweep is behind `solve_kkt`.
-        self.unrolls = own.gradient == "unrolled" and not suits_kernels(pattern, settings)
+        self.unrolls = own.gradient == "unrolled" and not wants_kernels(settings)
         self.truncates = own.steps is not None
         self.keeps_iterate = keep_iterate
         self._verifier = Verifier(pattern, settings, self._own_engine)

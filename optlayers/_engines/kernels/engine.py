@@ -8,7 +8,7 @@ from optlayers._conic.cones import Cones
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Arrays, Engine, Sensitivity
 from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
-from optlayers._engines.kernels.plan import Plan
+from optlayers._engines.kernels.plan import Plans, Shape
 from optlayers._engines.kernels.problem import Rotation, Tables
 from optlayers._engines.kernels.stages import Solver
 from optlayers.settings import FirstOrder, Settings
@@ -27,8 +27,8 @@ class KernelEngine(Engine):
         pairs = pattern.cones.rotated, pattern.cones.rotated_rows, pattern.rotated_entries
         rotation = Rotation(*(np.array(part, np.int64).T.flatten() for part in pairs))
         blocks = np.array([*pattern.blocks, pattern.n], np.int64)
-        plan = Plan(int(pattern.n), P, A, cone_layout(pattern.cones), rotation, blocks)
-        self._solver = Solver(plan, settings.tolerance, settings.max_iterations)
+        shape = Shape(int(pattern.n), P, A, cone_layout(pattern.cones), rotation, blocks)
+        self._solver = Solver(Plans(shape), settings.tolerance, settings.max_iterations)
 
     def solve(self, data: ConeData, start: Point | None = None) -> Result:
         found = self.solve_arrays(_arrays(data), start, data.batch, self.attempt.rounding)

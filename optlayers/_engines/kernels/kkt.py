@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._engines.kernels.cones.product import Blocks, Layout
+from optlayers._engines.kernels.cones.semidefinite import SQUARES
 from optlayers._engines.kernels.linalg import ldl
+from optlayers._engines.kernels.linalg.sparse import sparse_values
 from optlayers._engines.kernels.linalg.symbolic import Elimination
-from optlayers._engines.kernels.linalg.vectors import fill
+from optlayers._engines.kernels.linalg.vectors import clear
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.schur import system as schur
+from optlayers._engines.kernels.schur.system import Schur, SchurLayout
+from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
 from optlayers._engines.kernels.simd.lanes import Lanes
 from optlayers._engines.kernels.simd.spans import (
@@ -34,6 +38,10 @@ class KKTLayout(NamedTuple):
     slots: Indices
     coupled_rows: Indices
     coupled_columns: Indices
+    length: int  # of L
+    head: int  # the nodes that are factored sparsely: all, unless there is a dense part
+    dense: SchurLayout | None = None
+    orthogonal: bool = False  # as in `Blocks`
 
 
 class System(NamedTuple):
@@ -44,11 +52,13 @@ class System(NamedTuple):
     floors: Numbers
     work: Span
     interrupts: Interrupts
+    dense: Schur | None
 
 
 def coupling_pattern(cones: Layout) -> tuple[np.ndarray, np.ndarray, int]:
     """The rows and columns of H's entries off the diagonal, and its size with the extra nodes."""
     sizes, counts = np.diff(cones.rows), np.diff(cones.couplings)
+    sizes = np.where(counts > 0, sizes, 0)
     expanded = counts < sizes * (sizes - 1) // 2
     extras = cones.rows[-1] + 2 * (np.cumsum(expanded) - 1)
     rows, columns = np.empty((2, cones.couplings[-1]), np.int32)
@@ -70,19 +80,29 @@ def new_system(
 ) -> System:
     n, m = len(problem.q), len(problem.b)
     size = max(len(kkt_layout.elimination.starts) - 1, 0)  # zero if nothing is to be factored
-    H = Blocks(take(arena, max(size - n, 0)), take(arena, len(kkt_layout.coupled_rows)))
+    cones, turned = problem.cones, size > 0 and kkt_layout.dense is not None
+    squares = cones.squares[len(cones.kinds)] if turned else 0
+    H = Blocks(
+        take(arena, max(size - n, 0)),
+        take(arena, len(kkt_layout.coupled_rows)),
+        take(arena, squares),
+        take(arena, squares),
+        take(arena, SQUARES * cones.widest * cones.widest if turned else 0),
+        kkt_layout.orthogonal,
+    )
     for i in range(m, size - n):
         H.diagonal[i] = -1.0 if (i - m) % 2 else 1.0
-    L, floors = take(arena, len(kkt_layout.elimination.nodes)), numbers(take(arena, size))
-    return System(kkt_layout, H, L, take(arena, size), floors, take(arena, size), interrupts)
+    L, floors = take(arena, kkt_layout.length), numbers(take(arena, size))
+    dense = schur.new_schur(kkt_layout.dense, problem, L, arena)
+    return System(kkt_layout, H, L, take(arena, size), floors, take(arena, size), interrupts, dense)
 
 
 @kernel
 def factor(problem: Problem, system: System, cost_scale: Lanes, shift: float) -> bool:
     """Factor with 1/ω = cost_scale, δ = shift, and the H in the system. False if told to stop."""
-    (kkt_layout, H, L, inverses, floors, work, interrupts), n = system, len(problem.q)
-    P, A, slots = problem.P.values, problem.A.values, kkt_layout.slots
-    fill(L, 0.0)
+    (kkt_layout, H, L, inverses, floors, work, interrupts, dense), n = system, len(problem.q)
+    P, A, slots = sparse_values(problem.P), sparse_values(problem.A), kkt_layout.slots
+    clear(L)
     for k in range(len(P)):
         L[slots[k]] = cost_scale * P[k]
     slots = slots[len(P) :]
@@ -99,14 +119,22 @@ def factor(problem: Problem, system: System, cost_scale: Lanes, shift: float) ->
     for i in range(len(H.diagonal)):
         L[slots[n + i]] = -H.diagonal[i] - (shift if i < m else 0.0)
         floors[n + i] = -shift if i < m else 1e-16 if (i - m) % 2 else -1e-16
-    ldl.factor(kkt_layout.elimination, L, inverses, floors, integers(work), interrupts)
+    pattern, pivots = kkt_layout.elimination, inverses[: kkt_layout.head]
+    schur.assemble(dense, problem, (L, kkt_layout.slots, floors, H), cost_scale, shift)
+    ldl.factor(pattern, L, pivots, floors, integers(work), interrupts)
+    schur.factor(dense, problem, (pattern, L, pivots), cost_scale, shift, interrupts)
     return not should_stop(interrupts, 30 * len(L))
 
 
-@inline
+@kernel
 def solve(system: System, v: Span) -> None:
     """v, which covers the extra nodes too, becomes K⁻¹v."""
-    ldl.solve(system.kkt_layout.elimination, system.L, system.inverses, v)
+    pattern, pivots = system.kkt_layout.elimination, system.inverses[: system.kkt_layout.head]
+    schur.turn(system.dense, system.H, v, True)
+    ldl.forward(pattern, system.L, pivots, v)
+    schur.solve(system.dense, pattern, pivots, v)
+    ldl.backward(pattern, system.L, pivots, v)
+    schur.turn(system.dense, system.H, v, False)
 
 
 @kernel
@@ -118,3 +146,4 @@ def multiply_blocks(system: System, v: Span, out: Span) -> None:
     for k in range(len(H.coupling)):
         out[rows[k]] += H.coupling[k] * v[columns[k]]
         out[columns[k]] += H.coupling[k] * v[rows[k]]
+    schur.multiply_cones(system.dense, H, v, out)

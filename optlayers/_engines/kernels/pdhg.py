@@ -29,7 +29,7 @@ from optlayers._conic.constants import (
 from optlayers._engines.kernels import optimality
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import Operator
-from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes, row_product
+from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
 from optlayers._engines.kernels.linalg.vectors import copy, copy_where, dot, fill, rescale
 from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import LEAST_CURVATURE, NORM, Problem, expected_sizes
@@ -76,12 +76,14 @@ def _step(problem: Problem, iterate: _Iterate, sigma: Lanes, D: Operator) -> Non
     """stepped = T(z)."""
     z, _, stepped, reflected, primal_steps = iterate
     n, cones = len(problem.q), problem.cones
+    multiply(problem.At, z[n:], stepped[:n])
+    multiply(problem.P, z, reflected[:n])
     for j in range(n):
-        slope = row_product(problem.At, j, z[n:]) + row_product(problem.P, j, z) + problem.q[j]
-        stepped[j] = z[j] - primal_steps[j] * slope
+        stepped[j] = z[j] - primal_steps[j] * (stepped[j] + reflected[j] + problem.q[j])
         reflected[j] = 2.0 * stepped[j] - z[j]
+    multiply(problem.A, reflected, reflected[n:])
     for i in range(len(problem.b)):
-        v = z[n + i] + sigma * (row_product(problem.A, i, reflected) - problem.b[i])
+        v = z[n + i] + sigma * (reflected[n + i] - problem.b[i])
         reflected[n + i], stepped[n + i] = v, v if i < cones.zero else maximum(0.0, v)
     product.project_curved(cones, reflected[n:], stepped[n:], D, D.spectrum[:0])
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import Layout
-from optlayers._engines.kernels.linalg.sparse import Matrix, Rows, copy_shared, read_diagonal
+from optlayers._engines.kernels.linalg import block, sparse
+from optlayers._engines.kernels.linalg.sparse import (
+    Matrix,
+    Outlines,
+    Rows,
+    copy_shared,
+    read_diagonal,
+)
 from optlayers._engines.kernels.linalg.vectors import (
     least_positive,
     nan_unless_finite,
@@ -47,6 +54,7 @@ class Structure(NamedTuple):
     A: Rows
     At: Rows
     P: Rows
+    outlines: Outlines
     cones: Layout
     rotation: Rotation
     blocks: Indices  # where each of the user's variables begins in x, and then n
@@ -92,14 +100,16 @@ _STATISTICS = 6
 def new_problem(structure: Structure, tables: Tables, arena: Arena) -> Problem:
     shared = len(tables.A) == 1 and len(tables.P) == 1
     n, m = len(structure.At.starts) - 1, len(structure.A.starts) - 1
-    entries = len(structure.A.entries)
-    A, P = take(arena, entries), take(arena, len(structure.P.entries))
+    entries, outlines = len(structure.A.entries), structure.outlines
+    A, P = take(arena, outlines.A_size), take(arena, outlines.P_size)
+    A_block = block.new_block(outlines.A, A[entries:], arena)
+    P_block = block.new_block(outlines.P, P[len(structure.P.entries) :], arena)
     copies = entries if shared or width_of(A) == 1 else 0
     once = numbers(take(arena, -(-2 * copies // width_of(A))))
     return Problem(
-        Matrix(structure.A, A, once[:copies]),
-        Matrix(structure.At, A, once[copies : 2 * copies]),
-        Matrix(structure.P, P, once[:0]),
+        Matrix(structure.A, A, once[:copies], A_block),
+        Matrix(structure.At, A, once[copies : 2 * copies], block.transpose(A_block)),
+        Matrix(structure.P, P, once[:0], P_block),
         take(arena, n),
         take(arena, m),
         take(arena, n + m),
@@ -114,13 +124,12 @@ def new_problem(structure: Structure, tables: Tables, arena: Arena) -> Problem:
 @kernel
 def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> None:
     A, P, statistics, mark = problem.A, problem.P, problem.statistics, arena.used[0]
-    gather(A.values, tables.A, samples)
+    sparse.load(A, tables.A, samples)
     rotate(A.values, problem.rotation.entries)
-    gather(P.values, tables.P, samples)
-    statistics[NAN_FLAG], statistics[NORM] = (
-        nan_unless_finite(A.values) + nan_unless_finite(P.values),
-        0.0,
-    )
+    sparse.load(P, tables.P, samples)
+    work = take(arena, 2)
+    statistics[NAN_FLAG] = sparse.measure(A, work)[1] + sparse.measure(P, work)[1]
+    statistics[NORM] = 0.0
     copy_shared(A)
     copy_shared(problem.At)
     equilibrate(A, problem.At, P, problem.cones, tables.balance, problem.scale, arena)

@@ -4,7 +4,7 @@ from optlayers._conic.constants import BALANCE_PASSES, BALANCED, NEGLIGIBLE_ENTR
 from optlayers._engines.kernels.cones.product import Layout, pool_max, pool_sum
 from optlayers._engines.kernels.linalg import sparse
 from optlayers._engines.kernels.linalg.sparse import Matrix
-from optlayers._engines.kernels.linalg.vectors import fill, norm_inf, rescale
+from optlayers._engines.kernels.linalg.vectors import fill, rescale
 from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.elementary import exp, log, ratio
 from optlayers._engines.kernels.simd.lanes import Mask, any_lane, like, maximum, sqrt, where
@@ -47,7 +47,7 @@ def _divide_by_roots(factors: Span, norms: Span) -> None:
 @kernel
 def _balance(A: Matrix, At: Matrix, cones: Layout, scale: Span, norms: Span, counts: Span) -> None:
     """Bring the mean entry of each row and column to one."""
-    n, noise = len(At.rows.starts) - 1, NEGLIGIBLE_ENTRY * norm_inf(A.values)
+    n, noise = len(At.rows.starts) - 1, NEGLIGIBLE_ENTRY * sparse.measure(A, norms)[0]
     column, row = scale[:n], scale[n:]
     sparse.count_above(At, noise, counts[:n])
     sparse.count_above(A, noise, counts[n:])

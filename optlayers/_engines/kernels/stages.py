@@ -20,7 +20,8 @@ from optlayers._conic.constants import (
 )
 from optlayers._engines.kernels import entries, sweep
 from optlayers._engines.kernels.entries import Adjoint, Progress, Stage, ThreadWork
-from optlayers._engines.kernels.plan import Plan
+from optlayers._engines.kernels.linalg import blas
+from optlayers._engines.kernels.plan import DensePlan, Plan, Plans
 from optlayers._engines.kernels.problem import Tables
 from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
 from optlayers._engines.kernels.simd.lanes import WIDTH
@@ -28,6 +29,8 @@ from optlayers._engines.kernels.simd.spans import new_buffer
 from optlayers._engines.kernels.simd.threads import run_together
 
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
+# Torch's threads and those of the BLAS spin for a while after their work, each in the other's way.
+_LONG = 30_000_000  # cycles of a factorization that outlasts that
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _COSTLY_FACTOR_STEPS = (
     80  # a factorization that costs this many steps lets PDHG try on its own first
@@ -40,13 +43,14 @@ _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
 
 class Solver:
-    """Solves batches of one plan. It keeps nothing of a call."""
+    """Solves batches of one pattern. It keeps nothing of a call."""
 
-    def __init__(self, plan: Plan, tolerance: float, max_iterations: int) -> None:
-        self.plan, self.tolerance, self.max_iterations = plan, tolerance, max_iterations
+    def __init__(self, plans: Plans, tolerance: float, max_iterations: int) -> None:
+        self.plans, self.tolerance, self.max_iterations = plans, tolerance, max_iterations
 
     def bytes_needed(self, batch: int, threads: int) -> int:
-        width, plan = _width(self.plan, batch), self.plan
+        plan = self.plans.choose(batch)
+        width = _width(plan, batch)
         lanes = width * min(threads, -(-batch // width))
         return 8 * (lanes * plan.workspace[True] + 3 * batch * (plan.n + plan.m))
 
@@ -60,11 +64,12 @@ class Solver:
         patient: bool,
     ) -> Progress:
         """Solve from `start`, which is a pair of arrays or None."""
-        x, y = np.zeros((batch, self.plan.n)), np.zeros((batch, self.plan.m))
+        plan = self.plans.choose(batch, tables)
+        x, y = np.zeros((batch, plan.n)), np.zeros((batch, plan.m))
         if start is not None:
             x[:], y[:] = start
         progress = Progress(x, y, _UNSOLVED.repeat(batch, 0), np.zeros((batch, 1)))
-        call = _Call(self.plan, tables, batch, threads)
+        call = _Call(plan, tables, batch, threads)
         if time_limit is None:
             self._take_stages(call, progress, start is not None, patient)
             return progress
@@ -83,12 +88,13 @@ class Solver:
 
         If `unrolled`, the reverse sweep of PDHG comes first, and leaves the rest little or nothing.
         """
-        (x, y, gx, gy), (step, newton) = vectors, self.plan.costs
-        batch = len(gx)
+        (x, y, gx, gy), batch = vectors, len(vectors[2])
+        plan = self.plans.choose(batch, tables)
+        step, newton = plan.costs
         adjoint = Adjoint(
             x, y, gx, gy, np.empty(gx.shape), np.empty(gy.shape), np.empty((batch, 1))
         )
-        call = _Call(self.plan, tables, batch, threads)
+        call = _Call(plan, tables, batch, threads)
         if unrolled:
             sweep.run(call, adjoint, self.max_iterations)
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
@@ -102,23 +108,24 @@ class Solver:
     def verify(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> np.ndarray:
         """The residuals of the gradient's system, for the vectors x, y, gx, gy, u and w."""
         error = np.empty((len(vectors[2]), 1))
-        call, cost = _Call(self.plan, tables, len(error), threads), 10 * self.plan.costs.step
+        plan = self.plans.choose(len(error), tables)
+        call, cost = _Call(plan, tables, len(error), threads), 10 * plan.costs.step
         call.run(
             entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=False
         )
         return error[:, 0]
 
-    def _stages(self, warm: bool) -> Iterator[Stage]:
+    def _stages(self, plan: Plan, warm: bool) -> Iterator[Stage]:
         """What to try on the samples that are still undecided.
 
         The interior-point method costs about a dozen factorizations, and seldom fails. Cheaper
         attempts come before it, and long runs of PDHG are the last resort.
         """
         (step, newton), tolerance = (
-            self.plan.costs,
+            plan.costs,
             min(self.tolerance, max(self.tolerance / 10, 1e-13)),
         )
-        suits_newton = self.plan.suits_newton
+        suits_newton = plan.suits_newton
         tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
         if newton < math.inf:
             steps = CHECK_EVERY * max(round(newton / step / CHECK_EVERY), 1)
@@ -128,7 +135,7 @@ class Solver:
             else:
                 if warm:
                     yield Stage(tight, newton_steps=6)
-                if suits_newton:
+                if suits_newton and not (isinstance(plan, DensePlan) and plan.shape.cones.widest):
                     yield Stage(tight, pdhg_steps=steps, newton_steps=8)
             yield Stage(tight, interior_point=True)
         steps = 25 * CHECK_EVERY
@@ -138,10 +145,10 @@ class Solver:
 
     def _take_stages(self, call: "_Call", progress: Progress, warm: bool, patient: bool) -> None:
         """Each stage regroups the samples that are left, so a slow one holds up no others."""
-        (x, y, info, _), costs = progress, self.plan.costs
+        (x, y, info, _), costs = progress, call.plan.costs
         limit = room = self.max_iterations
         status, iterations = info[:, STATUS], info[:, ITERATIONS]
-        for stage in self._stages(warm):
+        for stage in self._stages(call.plan, warm):
             if stage.pdhg_steps > room:
                 stage = stage._replace(pdhg_steps=room)
             factorizations = 12 if stage.interior_point else stage.newton_steps / 2
@@ -170,7 +177,7 @@ class Solver:
 
 def _width(plan: Plan, batch: int) -> int:
     """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
-    room = _WIDE_BYTES // (8 * plan.workspace[True]) if batch > 2 else 1
+    room = _WIDE_BYTES // (8 * plan.workspace[True]) if batch > 2 and plan.widest > 1 else 1
     return WIDTH if room >= WIDTH else WIDTH // 2 if room >= WIDTH // 2 else 1
 
 
@@ -203,7 +210,10 @@ class _Call:
                 plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
             plan.compiled[kernel, width](*everything)
 
-        if min(groups, self.threads) == 1 or cost * groups < _HAND_OFF:
-            task()
-        else:
-            run_together(task, min(self.threads, groups), self.stop)
+        team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
+        launch = task if team == 1 else lambda: run_together(task, team, self.stop)
+        if not isinstance(plan, DensePlan):
+            return launch()
+        # Threads that no sample needs go to the BLAS.
+        with blas.limited_to(self.threads if team == 1 and plan.costs.newton > _LONG else 1):
+            return launch()

@@ -20,7 +20,7 @@ from optlayers._engines.kernels.cones.product import (
     curved_kernel,
     part,
 )
-from optlayers._engines.kernels.linalg.vectors import fill
+from optlayers._engines.kernels.linalg.vectors import copy, fill
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.lanes import Lanes, like, maximum, minimum
 from optlayers._engines.kernels.simd.spans import Span
@@ -102,6 +102,11 @@ def _scale_curved(cones: Layout, point: Pair, scaling: ConeScaling, blocks: Bloc
             )
         symmetric += kind <= SEMIDEFINITE
     product.write_blocks(cones, H, H.spectrum, symmetric, blocks)
+    for c in range(len(cones.kinds) if blocks.orthogonal else 0):
+        if cones.kinds[c] == SEMIDEFINITE:
+            basis, at = blocks.bases[part(cones.squares, c)], part(cones.rows, c)
+            semidefinite.orthogonalize(cones.sides[c], basis, blocks.diagonal[at], H.work)
+    copy(blocks.duals, blocks.bases if blocks.orthogonal else scaling.dual_bases)
 
 
 @kernel

@@ -13,7 +13,7 @@ from optlayers._engines.kernels.cones import (
     semidefinite,
 )
 from optlayers._engines.kernels.linalg import dense
-from optlayers._engines.kernels.linalg.vectors import fill
+from optlayers._engines.kernels.linalg.vectors import copy, fill
 from optlayers._engines.kernels.simd.compiler import has, inline, kernel, kernel_if
 from optlayers._engines.kernels.simd.lanes import like, maximum, where
 from optlayers._engines.kernels.simd.spans import Arena, Indices, Numbers, Span, take
@@ -53,10 +53,17 @@ class Operator(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """An operator as the entries of a block-diagonal matrix."""
+    """An operator as the entries of a block-diagonal matrix.
+
+    If there is room for `bases`, a semidefinite cone has those and its spectrum instead.
+    """
 
     diagonal: Span
     coupling: Span
+    bases: Span
+    duals: Span  # the transposed inverses of the bases
+    work: Span
+    orthogonal: bool  # whether the bases must be
 
 
 def lay_out(zero: int, nonnegative: int, curved: Sequence[tuple[str, float, int]]) -> Layout:
@@ -72,6 +79,12 @@ def lay_out(zero: int, nonnegative: int, curved: Sequence[tuple[str, float, int]
     linear, widest = int(zero + nonnegative), int(sides.max(initial=0))
     arrays = kinds, sides, exponents, linear + rows, squares, couplings
     return Layout(int(zero), linear, widest, *arrays, True if curved else None)
+
+
+def in_eigenbases(cones: Layout) -> Layout:
+    """The layout in which the semidefinite cones have no entries of H off its diagonal."""
+    counts = np.where(cones.kinds == SEMIDEFINITE, 0, np.diff(cones.couplings))
+    return cones._replace(couplings=np.append(0, np.cumsum(counts)))
 
 
 @inline
@@ -110,7 +123,7 @@ def new_operator(cones: Layout, arena: Arena) -> Operator:
     m = cones.rows[count]
     bases, guesses = take(arena, cones.squares[count]), take(arena, count)
     reset(cones, bases, guesses)
-    work = take(arena, 4 * cones.widest * cones.widest)
+    work = take(arena, semidefinite.SQUARES * cones.widest * cones.widest)
     return Operator(take(arena, m), take(arena, m), take(arena, m), bases, guesses, work)
 
 
@@ -171,10 +184,14 @@ def write_blocks(cones: Layout, D: Operator, spectrum: Span, count: int, H: Bloc
 
 @curved_kernel
 def _write_curved(cones: Layout, D: Operator, spectrum: Span, count: int, H: Blocks) -> None:
+    copy(H.bases, D.bases)
+    copy(H.duals, D.bases)
     for c in range(count):
         at = part(cones.rows, c)
         diagonal, coupling = H.diagonal[at], H.coupling[part(cones.couplings, c)]
-        if cones.kinds[c] == SEMIDEFINITE:
+        if cones.kinds[c] == SEMIDEFINITE and len(H.bases):
+            copy(diagonal, spectrum[at])
+        elif cones.kinds[c] == SEMIDEFINITE:
             basis = D.bases[part(cones.squares, c)]
             semidefinite.write_block(
                 cones.sides[c], spectrum[at], basis, diagonal, coupling, D.work

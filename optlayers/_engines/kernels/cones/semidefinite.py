@@ -1,15 +1,17 @@
 """The semidefinite cone, which is its own dual.
 
 An operator here is M ↦ B'(Ω ∘ BMB')B, with the spectrum Ω packed like a matrix of the cone.
-`work` has room for four square matrices.
+`work` has room for `SQUARES` square matrices.
 """
 
 from optlayers._engines.kernels.linalg import dense
 from optlayers._engines.kernels.linalg.vectors import copy, fill, rescale
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import ROOT_TWO, TINY, ratio
-from optlayers._engines.kernels.simd.lanes import Lanes, like, maximum, sqrt
+from optlayers._engines.kernels.simd.lanes import Lanes, maximum, sqrt
 from optlayers._engines.kernels.simd.spans import Span
+
+SQUARES = 6
 
 
 @inline
@@ -19,13 +21,13 @@ def _squares(side: int, work: Span) -> tuple[Span, Span, Span, Span]:
 
 
 @kernel
-def _into_basis(side: int, basis: Span, packed: Span, M: Span, work: Span) -> None:
+def into_basis(side: int, basis: Span, packed: Span, M: Span, work: Span) -> None:
     dense.unpack(side, packed, M)
     dense.congruence(side, basis, M, work)
 
 
 @kernel
-def _out_of_basis(side: int, basis: Span, M: Span, packed: Span, work: Span) -> None:
+def out_of_basis(side: int, basis: Span, M: Span, packed: Span, work: Span) -> None:
     dense.transpose(side, basis)
     dense.congruence(side, basis, M, work)
     dense.transpose(side, basis)
@@ -36,10 +38,8 @@ def _out_of_basis(side: int, basis: Span, M: Span, packed: Span, work: Span) -> 
 def project(side: int, v: Span, out: Span, spectrum: Span, basis: Span, work: Span) -> None:
     """out = Π(v). `basis` holds the last eigenvectors as rows, which are a good first guess."""
     M, spare, values, _ = _squares(side, work)
-    _into_basis(side, basis, v, M, spare)
-    dense.diagonalize(side, M, basis)
-    for i in range(side):
-        values[i] = M[i * side + i]
+    dense.unpack(side, v, M)
+    dense.decompose(side, M, basis, values, work[3 * len(M) :])
     fill(M, 0.0)
     k = 0
     for i in range(side):
@@ -48,7 +48,7 @@ def project(side: int, v: Span, out: Span, spectrum: Span, basis: Span, work: Sp
             positive = maximum(0.0, values[i]) + maximum(0.0, values[j])
             spectrum[k] = ratio(positive, abs(values[i]) + abs(values[j]))
             k += 1
-    _out_of_basis(side, basis, M, out, spare)
+    out_of_basis(side, basis, M, out, spare)
 
 
 @inline
@@ -63,9 +63,9 @@ def _weigh(side: int, spectrum: Span, M: Span) -> None:
 @kernel
 def apply(side: int, spectrum: Span, basis: Span, v: Span, out: Span, work: Span) -> None:
     M, spare, _, _ = _squares(side, work)
-    _into_basis(side, basis, v, M, spare)
+    into_basis(side, basis, v, M, spare)
     _weigh(side, spectrum, M)
-    _out_of_basis(side, basis, M, out, spare)
+    out_of_basis(side, basis, M, out, spare)
 
 
 @kernel
@@ -97,26 +97,35 @@ def update_scaling(
     side: int, s: Span, y: Span, basis: Span, dual: Span, values: Span, work: Span
 ) -> None:
     """The Nesterov-Todd scaling: bases in which Y and S are one diagonal matrix, of `values`."""
-    M, spare, rotation, _ = _squares(side, work)
-    dense.unpack(side, y, M)
-    dense.set_identity(side, basis)
-    dense.diagonalize(side, M, basis)
-    copy(dual, basis)
-    for i in range(side):
-        root = sqrt(maximum(M[i * side + i], TINY))
-        rescale(basis[i * side : (i + 1) * side], 1.0 / root)
-        rescale(dual[i * side : (i + 1) * side], root)
-    _into_basis(side, dual, s, M, spare)
+    M, root, rotation, _ = _squares(side, work)
+    dense.unpack(side, y, root)
+    dense.cholesky(side, root, dual)
+    copy(basis, root)
+    dense.transpose(side, basis)
+    into_basis(side, basis, s, M, rotation)
     dense.set_identity(side, rotation)
-    dense.diagonalize(side, M, rotation)
-    for rows in (basis, dual):
-        copy(spare, rows)
-        dense.transpose(side, spare)
-        dense.product(side, rotation, spare, rows)
+    dense.decompose(side, M, rotation, values, work[3 * len(M) :])
+    dense.product(side, rotation, dual, basis)
+    dense.product(side, rotation, root, dual)
     for i in range(side):
-        values[i] = sqrt(maximum(M[i * side + i], TINY))
+        values[i] = sqrt(maximum(values[i], TINY))
         rescale(basis[i * side : (i + 1) * side], sqrt(values[i]))
         rescale(dual[i * side : (i + 1) * side], 1.0 / sqrt(values[i]))
+
+
+@kernel
+def orthogonalize(side: int, basis: Span, spectrum: Span, work: Span) -> None:
+    """Restate an operator whose spectrum is all ones in an orthogonal basis."""
+    M, _, values, _ = _squares(side, work)
+    dense.transpose(side, basis)
+    dense.product(side, basis, basis, M)
+    dense.set_identity(side, basis)
+    dense.decompose(side, M, basis, values, work[3 * len(M) :])
+    k = 0
+    for i in range(side):
+        for j in range(i, side):
+            spectrum[k] = abs(values[i] * values[j])
+            k += 1
 
 
 @kernel
@@ -126,26 +135,23 @@ def correct(
     """The twin of `second_order.correct`, with `bases` and `values` from `scale`."""
     basis, dual = bases
     dS, dY, M, spare = _squares(side, work)
-    _into_basis(side, dual, ds, dS, spare)
-    _into_basis(side, basis, dy, dY, spare)
+    into_basis(side, dual, ds, dS, spare)
+    into_basis(side, basis, dy, dY, spare)
     dense.product(side, dS, dY, spare)
     for i in range(side):
         for j in range(side):
             M[i * side + j] = (spare[i * side + j] + spare[j * side + i]) / (values[i] + values[j])
         M[i * side + i] -= target / values[i]
-    _out_of_basis(side, basis, M, out, spare)
+    out_of_basis(side, basis, M, out, spare)
 
 
 @kernel
 def inverse_max_step(side: int, dv: Span, basis: Span, values: Span, work: Span) -> Lanes:
     """1/t for the t at which a step leaves the cone, from the point that `basis` diagonalizes."""
     M, spare, _, _ = _squares(side, work)
-    _into_basis(side, basis, dv, M, spare)
+    into_basis(side, basis, dv, M, spare)
     for i in range(side):
-        for j in range(side):
-            M[i * side + j] /= sqrt(values[i] * values[j])
-    dense.diagonalize(side, M, spare)
-    rate = like(dv, 0.0)
-    for i in range(side):
-        rate = maximum(rate, -M[i * side + i])
-    return rate
+        spare[i] = 1.0 / sqrt(values[i])
+        for j in range(i + 1):
+            M[j * side + i] = M[i * side + j] = M[i * side + j] * spare[i] * spare[j]
+    return dense.negative_part(side, M, work[len(M) :])

@@ -1,12 +1,31 @@
 """Small dense square matrices over lanes, stored row by row."""
 
-from optlayers._engines.kernels.linalg.vectors import dot
+import numpy as np
+
+from optlayers._engines.kernels.linalg.blas import (
+    PLAIN,
+    TRANSPOSED,
+    UPPER,
+    VECTORS,
+    gemm,
+    one_lane_kernel,
+    syevd,
+)
+from optlayers._engines.kernels.linalg.vectors import (
+    add_multiple,
+    copy,
+    dot,
+    fill,
+    nan_unless_finite,
+)
 from optlayers._engines.kernels.simd.compiler import inline, kernel
-from optlayers._engines.kernels.simd.elementary import ROOT_TWO
-from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, sqrt, where
-from optlayers._engines.kernels.simd.spans import Span
+from optlayers._engines.kernels.simd.elementary import ROOT_TWO, TINY, ratio
+from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, maximum, sqrt, where
+from optlayers._engines.kernels.simd.spans import Span, integers, width_of
 
 _MAX_SWEEPS = 30  # Jacobi's method converges quadratically, and takes about seven from cold
+_BLAS_SIDE, _LAPACK_SIDE = 6, 10  # from these sides on, one lane is faster through the libraries
+_BISECTIONS = 24
 
 
 @kernel
@@ -40,12 +59,21 @@ def transpose(side: int, M: Span) -> None:
             M[i * side + j], M[j * side + i] = M[j * side + i], M[i * side + j]
 
 
+@one_lane_kernel
+def _product_by_blas(A: Span, B: Span, out: Span, side: int) -> None:
+    height, width = len(A) // side, len(B) // side
+    gemm((TRANSPOSED, PLAIN, width, height, side, 1.0, B, side, A, side, 0.0, out, width))
+
+
 @kernel
 def product(side: int, A: Span, B: Span, out: Span) -> None:
     """out = AB', for A and B with rows of length `side`.
 
     It takes two rows by two at a time, so that each load serves two products.
     """
+    if width_of(A) == 1 and side >= _BLAS_SIDE:
+        _product_by_blas(A, B, out, side)
+        return
     height, width = len(A) // side, len(B) // side
     for i in range(0, height, 2):
         for j in range(0, width, 2):
@@ -75,7 +103,7 @@ def _rotate(side: int, M: Span, p: int, q: int, cosine: Lanes, sine: Lanes) -> N
 
 
 @kernel
-def diagonalize(side: int, M: Span, basis: Span) -> None:
+def _diagonalize(side: int, M: Span, basis: Span) -> None:
     """Rotate a symmetric M until it is diagonal, and the rows of `basis` along with it.
 
     Jacobi's method has no branch that lanes could disagree on, and is quick on a matrix that is
@@ -104,3 +132,84 @@ def diagonalize(side: int, M: Span, basis: Span) -> None:
                     M[k * side + p], M[k * side + q] = M[p * side + k], M[q * side + k]
         if not rotated:
             return
+
+
+@one_lane_kernel
+def _decompose_by_lapack(M: Span, basis: Span, values: Span, work: Span) -> None:
+    side, counters = len(values), integers(M)
+    copy(basis, M)
+    fill(values, np.nan)
+    if nan_unless_finite(basis) == 0.0:  # LAPACK prints a complaint about anything else
+        counters[0], room = 0, 2 * len(M) - 2
+        syevd((VECTORS, UPPER, side, basis, side, values, work, len(work), M[1:], room, counters))
+        if counters[0]:
+            fill(values, np.nan)
+
+
+@kernel
+def decompose(side: int, M: Span, basis: Span, values: Span, work: Span) -> None:
+    """The eigenvalues of a symmetric M, and its eigenvectors as the rows of `basis`.
+
+    `basis` holds an orthogonal guess, and `work` has room for three squares. Overwrites M.
+    """
+    if width_of(M) == 1 and side >= _LAPACK_SIDE:
+        _decompose_by_lapack(M, basis, values[:side], work[: 3 * len(M)])
+        return
+    congruence(side, basis, M, work)
+    _diagonalize(side, M, basis)
+    for i in range(side):
+        values[i] = M[i * side + i]
+
+
+@kernel
+def cholesky(side: int, M: Span, inverse: Span) -> None:
+    """M becomes the lower triangular L with LL' = M, and `inverse` the transpose of L⁻¹."""
+    fill(inverse, 0.0)
+    for i in range(side):
+        row = M[i * side : (i + 1) * side]
+        for j in range(i):
+            row[j] = (row[j] - dot(row[:j], M[j * side :])) * inverse[j * side + j]
+        row[i] = sqrt(maximum(row[i] - dot(row[:i], row), TINY))
+        fill(row[i + 1 :], 0.0)
+        inverse[i * side + i] = 1.0 / row[i]
+        for j in range(i):
+            inverse[j * side + i] = -dot(row[j:i], inverse[j * side + j :]) * inverse[i * side + i]
+
+
+@kernel
+def _tridiagonalize(side: int, M: Span, squares: Span, image: Span) -> None:
+    """Householder's reduction, in M's lower triangle. Writes the squares of the subdiagonal."""
+    for k in range(side - 1, 0, -1):
+        u, w = M[k * side : k * side + k], image[:k]
+        squares[k] = dot(u, u)
+        length = where(u[k - 1] < 0.0, -sqrt(squares[k]), sqrt(squares[k]))
+        u[k - 1] += length
+        weight = ratio(like(M, 1.0), length * u[k - 1])
+        for i in range(k):
+            row, total = M[i * side :], M[i * side + i] * u[i]
+            for j in range(i):
+                total += row[j] * u[j]
+                w[j] += row[j] * (weight * u[i])
+            w[i] = weight * total
+        add_multiple(w, -0.5 * weight * dot(w, u), u)
+        for i in range(k):
+            row, first, second = M[i * side :], u[i], w[i]
+            for j in range(i + 1):
+                row[j] = row[j] - first * w[j] - second * u[j]
+
+
+@kernel
+def negative_part(side: int, M: Span, work: Span) -> Lanes:
+    """A close upper bound on max(0, -λ), for the least eigenvalue λ of M, which it overwrites."""
+    low, high = like(M, 0.0), sqrt(dot(M, M))
+    squares = work[:side]
+    _tridiagonalize(side, M, squares, work[side:])
+    for _ in range(_BISECTIONS):
+        middle = 0.5 * (low + high)
+        pivot = M[0] + middle
+        definite = pivot > 0.0
+        for k in range(1, side):
+            pivot = M[k * side + k] + middle - squares[k] / pivot
+            definite &= pivot > 0.0
+        low, high = where(definite, low, middle), where(definite, middle, high)
+    return high

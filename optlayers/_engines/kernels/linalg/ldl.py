@@ -96,13 +96,19 @@ def factor(
 
 
 @kernel
-def solve(pattern: Elimination, L: Span, inverses: Span, v: Span) -> None:
-    """v becomes (LDL')⁻¹v."""
+def forward(pattern: Elimination, L: Span, inverses: Span, v: Span) -> None:
+    """v becomes L⁻¹v, for as many columns as there are pivots."""
     starts, nodes = pattern.starts, pattern.nodes
     for j in range(len(inverses)):
         value = v[nodes[starts[j]]] * inverses[j]
         for p in range(starts[j] + 1, starts[j + 1]):
             v[nodes[p]] -= L[p] * value
+
+
+@kernel
+def backward(pattern: Elimination, L: Span, inverses: Span, v: Span) -> None:
+    """v becomes (DL')⁻¹v, likewise."""
+    starts, nodes = pattern.starts, pattern.nodes
     for j in range(len(inverses) - 1, -1, -1):
         # From the far end, so that the entry computed last is also the last one needed.
         begin, p = starts[j], starts[j + 1] - 1

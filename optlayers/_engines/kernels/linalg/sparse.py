@@ -1,12 +1,15 @@
-"""Sparse matrices whose pattern all lanes share."""
+"""Sparse matrices whose pattern all lanes share, and which in one lane may have a dense block."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from optlayers._engines.kernels.linalg import block
+from optlayers._engines.kernels.linalg.block import LARGEST, MAGNITUDES, PRODUCT, Block, Outline
+from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.lanes import Lanes, first_lane, like, maximum, where
-from optlayers._engines.kernels.simd.spans import Indices, Numbers, Span
+from optlayers._engines.kernels.simd.spans import Indices, Numbers, Span, gather
 
 
 class Rows(NamedTuple):
@@ -17,18 +20,51 @@ class Rows(NamedTuple):
     entries: Indices
 
 
+class Outlines(NamedTuple):
+    """The dense blocks of A and P, and how many values each matrix has with its block."""
+
+    A: Outline | None
+    P: Outline | None
+    A_size: int
+    P_size: int
+
+
 class Matrix(NamedTuple):
-    """Where all lanes hold one matrix, `shared` has it again, as plain numbers in row order."""
+    """`rows` has the entries outside the block, whose values come first.
+
+    Where all lanes hold one matrix, `shared` has those again, as plain numbers in row order.
+    """
 
     rows: Rows
     values: Span
     shared: Numbers
+    block: Block | None
 
 
 def by_rows(rows: np.ndarray, columns: np.ndarray, count: int) -> Rows:
     entries = np.lexsort((columns, rows))
     starts = np.searchsorted(rows[entries], np.arange(count + 1))
     return Rows(*(part.astype(np.int32) for part in (starts, columns[entries], entries)))
+
+
+@inline
+def sparse_values(M: Matrix) -> Span:
+    return M.values[: len(M.rows.entries)]
+
+
+@kernel
+def load(M: Matrix, table: np.ndarray, samples: Indices) -> None:
+    if M.block is None:
+        gather(M.values, table, samples)
+    block.load(M.block, M.values, table, samples)
+
+
+@kernel
+def measure(M: Matrix, work: Span) -> tuple[Lanes, Lanes]:
+    """The largest magnitude, and zero if all entries are finite or else NaN."""
+    work[0], work[1] = norm_inf(sparse_values(M)), nan_unless_finite(sparse_values(M))
+    block.measure(M.block, work)
+    return work[0], work[1]
 
 
 @kernel
@@ -39,8 +75,8 @@ def copy_shared(M: Matrix) -> None:
 
 @inline
 def row_product(M: Matrix, i: int, x: Span) -> Lanes:
-    """(Mx)_i, in several sums, since one would wait for each addition before it began the next."""
-    (starts, columns, entries), values, shared = M
+    """(Mx)_i without the block, in several sums, so that no addition waits for the last."""
+    (starts, columns, entries), values, shared, _ = M
     k, end = np.intp(starts[i]), np.intp(starts[i + 1])
     first = second = third = fourth = like(x, 0.0)
     if len(shared):
@@ -68,6 +104,7 @@ def multiply(M: Matrix, x: Span, out: Span) -> None:
     """out = Mx."""
     for i in range(len(out)):
         out[i] = row_product(M, i, x)
+    block.fold(M.block, x, out, PRODUCT)
 
 
 @kernel
@@ -79,6 +116,7 @@ def multiply_magnitudes(M: Matrix, x: Span, out: Span) -> None:
         for k in range(starts[i], starts[i + 1]):
             total += abs(M.shared[k] if len(M.shared) else M.values[entries[k]]) * x[columns[k]]
         out[i] = total
+    block.fold(M.block, x, out, MAGNITUDES)
 
 
 @kernel
@@ -90,6 +128,7 @@ def largest_terms(M: Matrix, x: Span, out: Span) -> None:
         for k in range(starts[i], starts[i + 1]):
             size = maximum(abs(M.values[entries[k]]) * x[columns[k]], size)
         out[i] = size
+    block.fold(M.block, x, out, LARGEST)
 
 
 @kernel
@@ -101,6 +140,7 @@ def count_above(M: Matrix, least: Lanes, out: Span) -> None:
         for k in range(starts[i], starts[i + 1]):
             count += where(abs(M.values[entries[k]]) > least, 1.0, 0.0)
         out[i] = count
+    block.count_above(M.block, least, out)
 
 
 @kernel
@@ -111,6 +151,7 @@ def read_diagonal(M: Matrix, out: Span) -> None:
         for k in range(starts[i], starts[i + 1]):
             if columns[k] == i:
                 out[i] = M.values[entries[k]]
+    block.read_diagonal(M.block, out)
 
 
 @kernel
@@ -120,3 +161,4 @@ def rescale_sides(M: Matrix, left: Span, right: Span) -> None:
     for i in range(len(left)):
         for k in range(starts[i], starts[i + 1]):
             M.values[entries[k]] *= left[i] * right[columns[k]]
+    block.rescale_sides(M.block, left, right)

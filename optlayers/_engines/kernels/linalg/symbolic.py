@@ -29,6 +29,18 @@ class Elimination(NamedTuple):
 PANEL, FOUR, SINGLE, KINDS = range(4)
 
 
+def _graph(size: int, rows: np.ndarray, columns: np.ndarray) -> sp.csc_array:
+    graph = sp.csc_array(((rows != columns) * 1.0, (rows, columns)), (size, size))
+    return sp.csc_array((graph + graph.T).astype(bool), dtype=float)
+
+
+def minimum_degree(
+    size: int, rows: np.ndarray, columns: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """Some nodes of a pattern, in an order that suits the graph among them."""
+    return nodes[_order(_graph(size, rows, columns)[nodes][:, nodes])]
+
+
 def _order(graph: sp.csc_array) -> np.ndarray:
     """The nodes by minimum degree. That method crawls on very dense nodes, so those go last."""
     degrees = np.diff(graph.indptr)
@@ -45,12 +57,13 @@ def _order(graph: sp.csc_array) -> np.ndarray:
 
 @entry
 def _walk_rows(
-    lower: tuple, parents: Indices, marks: Indices, ends: Indices, rows: Indices
+    lower: tuple, parents: Indices, marks: Indices, ends: Indices, rows: Indices, head: int
 ) -> None:
     """Visit the entries of L row by row, building the elimination tree on the way.
 
     Each advances its column's place in `ends`, and is written to `rows` if there is room. The
     last entry of `marks` limits how many are visited, and is left negative if there were more.
+    Columns from `head` on are left empty.
     """
     starts, columns = spans(lower[0]), spans(lower[1])
     parents, marks, ends, rows = spans(parents), spans(marks), spans(ends), spans(rows)
@@ -59,7 +72,7 @@ def _walk_rows(
         marks[i] = i
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
-            while marks[j] != i:
+            while j < head and marks[j] != i:
                 if parents[j] < 0:
                     parents[j] = i
                 if len(rows):
@@ -71,27 +84,38 @@ def _walk_rows(
 
 
 class Analysis:
-    """Orders a symmetric pattern, given by the entries of either triangle, and counts its fill."""
+    """Orders a symmetric pattern, given by the entries of either triangle, and counts its fill.
 
-    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, limit: int) -> None:
-        graph = sp.csc_array(((rows != columns) * 1.0, (rows, columns)), (size, size))
-        graph = sp.csc_array((graph + graph.T).astype(bool), dtype=float)
-        self._given, self._order = (rows, columns), _order(graph)
-        lower = sp.csr_array(sp.tril(graph[self._order][:, self._order], -1))
+    With an `order` and a `head`, only that many of its first nodes are eliminated.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        limit: int,
+        order: np.ndarray | None = None,
+        head: int | None = None,
+    ) -> None:
+        graph, self._given = _graph(size, rows, columns), (rows, columns)
+        self.order = _order(graph) if order is None else order
+        self._head = size if head is None else head
+        lower = sp.csr_array(sp.tril(graph[self.order][:, self.order], -1))
         self._lower = lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
-        self._parents, self._counts = np.full(size, -1), np.ones(size, np.intp)
-        self.fits = self._walk(self._counts, np.empty(0, np.int32), limit)
-        self.entries = int(self._counts.sum())
-        self.flops = float(np.square(self._counts, dtype=float).sum() / 2)
+        self.parents, self.counts = np.full(size, -1), np.ones(size, np.intp)
+        self.fits = self._walk(self.counts, np.empty(0, np.int32), limit)
+        self.entries = int(self.counts.sum())
+        self.flops = float(np.square(self.counts, dtype=float).sum() / 2)
 
     def _walk(self, ends: np.ndarray, rows: np.ndarray, limit: int) -> bool:
         marks = np.append(np.full(len(ends), -1), limit)
-        _walk_rows(self._lower, self._parents, marks, ends, rows)
+        _walk_rows(self._lower, self.parents, marks, ends, rows, self._head)
         return bool(marks[-1] >= 0)
 
     def _families(self) -> np.ndarray:
         """A column with just its parent and its parent's rows is of the parent's family."""
-        counts, parents = self._counts, self._parents
+        counts, parents = self.counts, self.parents
         families = np.where(counts == counts[parents] + 1, parents, np.arange(len(counts)))
         while not np.array_equal(families, families[families]):
             families = families[families]
@@ -99,13 +123,14 @@ class Analysis:
 
     def _panel_starts(self) -> np.ndarray:
         """Which columns begin a run of four that has one pattern below its diagonal block."""
-        counts, index = self._counts, np.arange(len(self._counts))
-        follows = np.append(False, (self._parents[:-1] == index[1:]) & (np.diff(counts) == -1))
-        return _in_fours(np.cumsum(~follows)) == 0
+        counts, index = self.counts, np.arange(len(self.counts))
+        follows = np.append(False, (self.parents[:-1] == index[1:]) & (np.diff(counts) == -1))
+        return _in_fours(np.cumsum(~follows | (index >= self._head))) == 0
 
     def _updates(self, owners: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places of the entries that cause updates, and where each column's kinds start."""
-        size, places = len(self._order), np.flatnonzero(ranks != owners).astype(np.int32)
+        size, updating = len(self.order), (ranks != owners) & (ranks < self._head)
+        places = np.flatnonzero(updating).astype(np.int32)
         groups = ranks[places] * np.int64(size) + self._families()[owners[places]]
         order = np.argsort(groups, kind="stable")
         places, groups = places[order], groups[order]
@@ -124,14 +149,14 @@ class Analysis:
 
     def eliminate(self) -> tuple[Elimination, np.ndarray]:
         """The pattern of L, and the places in it of the matrix's entries."""
-        size, starts = len(self._order), np.append(0, np.cumsum(self._counts))
-        owners = np.repeat(np.arange(size, dtype=np.int32), self._counts)
+        size, starts = len(self.order), np.append(0, np.cumsum(self.counts))
+        owners = np.repeat(np.arange(size, dtype=np.int32), self.counts)
         ranks = owners.copy()
         self._walk(starts[:-1] + 1, ranks, self.entries)
         places, updates = self._updates(owners, ranks)
-        parts = starts, self._order[ranks], updates, owners[places], places
+        parts = starts, self.order[ranks], updates, owners[places], places
 
-        rows, columns = np.argsort(self._order)[np.array(self._given)]
+        rows, columns = np.argsort(self.order)[np.array(self._given)]
         wanted = np.minimum(rows, columns) * np.int64(size) + np.maximum(rows, columns)
         slots = np.searchsorted(owners * np.int64(size) + ranks, wanted)
         return Elimination(*(part.astype(np.int32) for part in parts)), slots.astype(np.int32)

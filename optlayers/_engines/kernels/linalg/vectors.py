@@ -13,6 +13,13 @@ def fill(target: Span, value: float) -> None:
 
 
 @kernel
+def clear(target: Span) -> None:
+    """As `fill` with zero, which LLVM turns into one `memset`."""
+    for i in range(len(target)):
+        target[i] = 0.0
+
+
+@kernel
 def copy(target: Span, source: Span) -> None:
     for i in range(len(target)):
         target[i] = source[i]

@@ -60,17 +60,22 @@ def inline(function: Function) -> Function:
     return _callable_from_kernels(function, "alwaysinline")
 
 
-def kernel_if(needed: Callable[[Any], bool]) -> Callable[[Function], Function]:
-    """As `kernel`, for a function that returns nothing.
+def kernel_if(needed: Callable[[Any], bool]) -> Callable[[Callable], Callable[..., Any]]:
+    """As `kernel`, for a function that only some problems need.
 
-    Where `needed` is false of its first argument's type, a call does nothing and compiles nothing.
+    Where `needed` is false of its first argument's type, a call compiles nothing and gives None.
     """
     return lambda function: _callable_from_kernels(function, "noinline", needed)
 
 
+def present(kind: Any) -> bool:
+    """For `kernel_if`: the argument is not None."""
+    return kind != types.none
+
+
 def has(field: str) -> Callable[[Any], bool]:
     """For `kernel_if`: a named tuple's field is not None."""
-    return lambda kind: kind[kind.fields.index(field)] != types.none
+    return lambda kind: present(kind[kind.fields.index(field)])
 
 
 def entry(function: Function) -> Function:

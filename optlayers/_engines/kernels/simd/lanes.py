@@ -1,10 +1,11 @@
 """A number for each sample of a group, as one LLVM vector.
 
 Kernels written with `Lanes` read like scalar code. Comparisons give a `Mask`, `where` takes the
-place of a branch, and a plain number stands for the same value in every lane. No operation but
-`any_lane` and `first_lane` looks across lanes, so one sample cannot spoil another.
+place of a branch, and a plain number stands for the same value in every lane. Only the last three
+operations here look across lanes, so one sample cannot spoil another.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -121,6 +122,8 @@ for _name, _instruction in {"and": "and_", "or": "or_"}.items():
     _mask_operator(getattr(operator, _name + "_"), 2, _instruction)
     _mask_operator(getattr(operator, "i" + _name), 2, _instruction)
 _mask_operator(operator.invert, 1, "not_")
+define(bool, lambda mask: types.boolean(mask) if mask == MaskType(1) else None)  # in one lane only
+lower_builtin(bool, MaskType)(lambda _, __, ___, args: args[0])
 _operator(operator.neg, 1, _arithmetic("fneg"))
 _operator(abs, 1, _llvm("fabs"))
 
@@ -211,6 +214,15 @@ def any_lane(_: Any, mask: Mask) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def sum_of_lanes(_: Any, a: Lanes) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        parts = (builder.extract_element(args[0], cgutils.int32_t(k)) for k in range(a.width))
+        return functools.reduce(builder.fadd, parts)
+
+    return types.float64(a), emit
 
 
 @intrinsic

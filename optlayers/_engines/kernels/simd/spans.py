@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from optlayers._engines.kernels.simd.compiler import define, kernel
-from optlayers._engines.kernels.simd.lanes import LanesType
+from optlayers._engines.kernels.simd.lanes import WIDTH, LanesType
 
 Span: TypeAlias = Any  # of lanes
 Indices: TypeAlias = Any  # of integers; a NumPy array until it has been through `spans`
@@ -49,6 +49,11 @@ def _address(context: Any, builder: Any, span: Any, index: Any) -> Any:
     return builder.gep(builder.extract_value(span, 0), [index], inbounds=True)
 
 
+def _alignment(span: SpanType) -> int | None:
+    """Lanes may lie wherever a float can, since `as_vectors` finds them in any span."""
+    return 8 if isinstance(span.dtype, LanesType) else None
+
+
 def _type_item(span: types.Type, index: types.Type) -> Any:
     if not isinstance(span, SpanType):
         return None
@@ -67,12 +72,12 @@ lower_builtin(len, SpanType)(lambda _, builder, __, args: builder.extract_value(
 
 @lower_builtin(operator.getitem, SpanType, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, args: list) -> Any:
-    return builder.load(_address(context, builder, *args))
+    return builder.load(_address(context, builder, *args), align=_alignment(signature.args[0]))
 
 
 @lower_builtin(operator.setitem, SpanType, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, args: list) -> Any:
-    builder.store(args[2], _address(context, builder, *args[:2]))
+    builder.store(args[2], _address(context, builder, *args[:2]), _alignment(signature.args[0]))
     return context.get_dummy_value()
 
 
@@ -148,12 +153,24 @@ def integers(_: Any, span: Span) -> Indices:
 
 
 @intrinsic
+def as_vectors(_: Any, span: Span) -> Span:
+    """A span of one lane, with each whole run of WIDTH values as one vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        data, size = (builder.extract_value(args[0], member) for member in range(2))
+        count = builder.sdiv(size, size.type(WIDTH))
+        return _pack(context, builder, signature.return_type, data, count)
+
+    return SpanType(LanesType(WIDTH))(span), emit
+
+
+@intrinsic
 def width_of(_: Any, span: Span) -> Any:
     return types.intp(span), lambda context, *_: context.get_constant(types.intp, span.dtype.width)
 
 
 def new_buffer(rows: int, width: int) -> np.ndarray:
-    """Uninitialized memory for `as_lanes`, aligned as vector loads need.
+    """Uninitialized memory for `as_lanes`, aligned to cache lines.
 
     A row has the shape (2, 2, ...), so that Numba sees the width in the array's type.
     """

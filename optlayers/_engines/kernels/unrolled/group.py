@@ -126,9 +126,9 @@ def _load_steps(team: Team, call: Call, group: int, memory: Span) -> tuple[Steps
     _read(team, sides[:n], tables.q, group, call.batch)
     _read(team, sides[n:], tables.b, group, call.batch)
     steps = Steps(
-        Matrix(sparsity.A, A, shared.A),
-        Matrix(sparsity.At, A, shared.At),
-        Matrix(sparsity.P, P, shared.P),
+        Matrix(sparsity.A, A, shared.A, None),
+        Matrix(sparsity.At, A, shared.At, None),
+        Matrix(sparsity.P, P, shared.P, None),
         sides,
         bounds[:n],
         primal_steps,

@@ -8,6 +8,7 @@ import numpy as np
 from numba import typeof
 
 from optlayers._conic.constants import CHECK_EVERY
+from optlayers._engines.kernels.cones.semidefinite import SQUARES
 from optlayers._engines.kernels.simd.compiler import entry
 from optlayers._engines.kernels.simd.interrupts import STOP, Interrupts, claim
 from optlayers._engines.kernels.simd.spans import as_lanes, new_buffer, spans, width_of
@@ -55,7 +56,7 @@ def plan_room(
         tape=2 * size * (CHECK_EVERY + 1 if back else 2),
         bases=bases,
         guesses=count,
-        work=min(count, members) * 4 * cones.widest**2,
+        work=min(count, members) * SQUARES * cones.widest**2,
         jacobians=back * CHECK_EVERY * (3 * (m - sparsity.linear) + bases),
         segment=back * stride * (2 * size + CONTROL_SIZE),
         dP=entries[0] * wanted[0] if wanted else 0,

@@ -15,7 +15,8 @@ from optlayers._engines.kernels.simd.spans import as_lanes, spans
 def factor_and_solve(elimination, L, inverses, floors, offsets, counters, v):
     pattern, interrupts = spans(elimination), Interrupts(spans(counters), spans(counters)[2:])
     ldl.factor(pattern, as_lanes(L), as_lanes(inverses), spans(floors), spans(offsets), interrupts)
-    ldl.solve(pattern, as_lanes(L), as_lanes(inverses), as_lanes(v))
+    ldl.forward(pattern, as_lanes(L), as_lanes(inverses), as_lanes(v))
+    ldl.backward(pattern, as_lanes(L), as_lanes(inverses), as_lanes(v))
 
 
 def quasi_definite(n, m, density):

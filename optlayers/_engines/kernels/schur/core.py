@@ -1,0 +1,217 @@
+"""Forming and factoring the core's Schur complement, and solving with it."""
+
+import math
+from typing import NamedTuple
+
+from optlayers._engines.kernels.linalg import cholesky
+from optlayers._engines.kernels.linalg.blas import PLAIN, TRANSPOSED, UPPER, gemv, syrk
+from optlayers._engines.kernels.linalg.block import (
+    Block,
+    add_line,
+    block_kernel,
+    copy_line,
+    squared_norm,
+    stride_of,
+)
+from optlayers._engines.kernels.linalg.cholesky import Square
+from optlayers._engines.kernels.linalg.symbolic import Elimination
+from optlayers._engines.kernels.linalg.vectors import clear, fill
+from optlayers._engines.kernels.problem import Problem
+from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
+from optlayers._engines.kernels.simd.lanes import first_lane
+from optlayers._engines.kernels.simd.spans import Arena, Indices, Numbers, Span, numbers, take
+
+CHUNK = 256  # rows of the panel in one product
+
+
+class Lifted(NamedTuple):
+    """Pairs of a variable t, with the cost pt²/2, and the one equality at + w'x = b that has it.
+
+    A sum of squares is lowered so. Their rows lead the panel, and add Σ (p/a²) ww' to the core.
+    That changes with the matrices only, so it is kept for other steps and other samples.
+    """
+
+    variables: Indices
+    rows: Indices  # as nodes
+    P_entries: Indices
+    A_entries: Indices
+
+
+class CoreLayout(NamedTuple):
+    """The dense rows are those of the core, and then those of the panel, each as long as the core.
+
+    Each array of the panel has an entry for each of its rows.
+    """
+
+    nodes: Indices  # of the core
+    panel: Indices  # the column of L
+    lines: Indices  # the line of A's block, or -1
+    order: Indices  # the panel's rows in the order of elimination
+    rows: Indices  # for each node, its dense row, or -1
+    stride: int
+    lifted: Lifted
+
+
+class Core(NamedTuple):
+    layout: CoreLayout
+    S: Span  # it lies at the end of L, so that entries reach it by their slots
+    W: Span  # the panel
+    gram: Span  # of the lifted rows
+    chunk: Span
+    floors: Numbers
+    weights: Span  # one for each row of the panel
+    work: Span  # one value for each node of the core
+
+
+@kernel
+def new_core(layout: CoreLayout, L: Span, arena: Arena) -> Core:
+    size, stride, count = len(layout.nodes), layout.stride, len(layout.panel)
+    return Core(
+        layout,
+        L[len(L) - size * stride :],
+        take(arena, count * stride),
+        take(arena, size * stride if len(layout.lifted.variables) else 0),
+        take(arena, min(count, CHUNK) * stride),
+        numbers(take(arena, size)),
+        take(arena, count),
+        take(arena, size),
+    )
+
+
+@inline
+def _row(rows: Span, i: int, stride: int) -> Span:
+    return rows[i * stride : (i + 1) * stride]
+
+
+@block_kernel
+def read_blocks(A: Block, P: Block, core: Core, cost_scale: float, n: int) -> None:
+    """Write the dense blocks. The core begins with the places of A's."""
+    layout, size, length = core.layout, len(core.work), stride_of(len(A.places))
+    stride, first_line = layout.stride, n if not A.transposed else 0
+    for i in range(len(layout.panel)):
+        row, line = _row(core.W, i, stride), layout.lines[i]
+        if line >= 0:
+            copy_line(row, 1.0, _row(A.values, line, length))
+        clear(row[length if line >= 0 else 0 :])
+    for line in range(len(A.lines)):
+        i = layout.rows[first_line + A.lines[line]]
+        if i < size:
+            add_line(_row(core.S, i, stride), 1.0, _row(A.values, line, length))
+    for line in range(len(P.lines)):
+        row = _row(core.S, layout.rows[P.lines[line]], stride)
+        values = _row(P.values, line, stride_of(len(P.places)))
+        for k in range(len(P.places)):
+            row[layout.rows[P.places[k]]] += cost_scale * values[k]
+
+
+@kernel
+def _complete_panel(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
+    """Apply the sparse elimination to the dense rows, and move L's entries in the core to them."""
+    layout, size, starts = core.layout, len(core.work), pattern.starts
+    for k in range(len(layout.order)):
+        j, row = layout.panel[layout.order[k]], _row(core.W, layout.order[k], layout.stride)
+        # A column's entries in the core come last, and `ldl` has already passed those on.
+        for p in range(starts[j] + 1, starts[j + 1]):
+            i = layout.rows[pattern.nodes[p]]
+            if i >= size:
+                factor = -first_lane(L[p] * inverses[j])
+                add_line(_row(core.W, i - size, layout.stride), factor, row)
+            else:
+                row[i], L[p] = row[i] + L[p], 0.0
+
+
+@kernel
+def _add_sparse_columns(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
+    (starts, nodes, _, _, _), rows, size = pattern, core.layout.rows, len(core.work)
+    for j in range(len(inverses)):
+        end = starts[j + 1] if rows[nodes[starts[j]]] < 0 else 0
+        for p in range(end - 1, starts[j], -1):
+            if not 0 <= rows[nodes[p]] < size:
+                break
+            column, factor = core.S[rows[nodes[p]] :], L[p] * inverses[j]
+            for q in range(p, end):
+                column[rows[nodes[q]] * core.layout.stride] -= factor * L[q]
+
+
+@kernel
+def _add_gram(core: Core, target: Span, weights: Span, sign: float, interrupts: Interrupts) -> None:
+    """target += Σ weight ww', over the rows of the panel whose weight has this sign."""
+    size, stride, count = len(core.work), core.layout.stride, 0
+    for i in range(len(weights)):
+        weight = sign * first_lane(weights[i])
+        if weight > 0:
+            copy_line(core.chunk[count * stride :], math.sqrt(weight), _row(core.W, i, stride))
+            count += 1
+        if count == CHUNK or (count and i == len(weights) - 1):
+            syrk((UPPER, PLAIN, size, count, sign, core.chunk, stride, 1.0, target, stride))
+            if should_stop(interrupts, count * size * size // 16):
+                return
+            count = 0
+
+
+@block_kernel
+def _add_lifted(
+    A: Block, core: Core, problem: Problem, cost_scale: float, interrupts: Interrupts
+) -> None:
+    """Add the lifted rows from their kept Gram matrix, unless a pivot had to be raised."""
+    (variables, _, P_entries, A_entries), changed = core.layout.lifted, A.changed
+    weights = core.weights[: len(variables)]
+    for i in range(len(weights)):
+        a = problem.A.values[A_entries[i]]
+        weight = problem.P.values[P_entries[i]] / (a * a)
+        if ~(abs(weights[i] - cost_scale * weight) <= 1e-12 * weights[i]):
+            return
+    if changed[0] > 0.0:
+        for i in range(len(weights)):
+            a = problem.A.values[A_entries[i]]
+            weights[i] = problem.P.values[P_entries[i]] / (a * a)
+        clear(core.gram)
+        _add_gram(core, core.gram, weights, 1.0, interrupts)
+        changed[0] = 0.0
+    add_line(core.S, cost_scale, core.gram)
+    fill(weights, 0.0)
+
+
+@kernel
+def factor(
+    core: Core,
+    problem: Problem,
+    head: tuple[Elimination, Span, Span],
+    cost_scale: float,
+    shift: float,
+    interrupts: Interrupts,
+) -> None:
+    """Factor the core, given the head's pattern, L and inverse pivots. S holds its own entries."""
+    (pattern, L, inverses), layout = head, core.layout
+    _complete_panel(core, pattern, L, inverses)
+    _add_sparse_columns(core, pattern, L, inverses)
+    for i in range(len(layout.panel)):
+        core.weights[i] = -inverses[layout.panel[i]]
+    _add_lifted(problem.A.block, core, problem, cost_scale, interrupts)
+    for i in range(len(layout.panel)):
+        # An inactive constraint adds no more than the regularization does, so it is left out.
+        weight, row = abs(core.weights[i]), _row(core.W, i, layout.stride)
+        if weight > 0.0 and weight <= 2 * shift and weight * squared_norm(row) <= 2 * shift:
+            core.weights[i] = 0.0
+    for sign in (1.0, -1.0):
+        _add_gram(core, core.S, core.weights, sign, interrupts)
+    cholesky.factor(Square(numbers(core.S), layout.stride, core.floors), interrupts)
+
+
+@kernel
+def solve(core: Core, pattern: Elimination, inverses: Span, v: Span) -> None:
+    """The step between the head's forward and backward substitutions."""
+    layout, u, t, size = core.layout, core.work, core.weights, len(core.work)
+    for k in range(size):
+        u[k] = v[layout.nodes[k]]
+    for i in range(len(t)):
+        t[i] = v[pattern.nodes[pattern.starts[layout.panel[i]]]] * inverses[layout.panel[i]]
+    gemv((PLAIN, size, len(t), -1.0, core.W, layout.stride, t, 1, 1.0, u, 1))
+    cholesky.solve(Square(numbers(core.S), layout.stride, core.floors), numbers(u))
+    fill(t, 0.0)
+    gemv((TRANSPOSED, size, len(t), 1.0, core.W, layout.stride, u, 1, 1.0, t, 1))
+    for k in range(size):
+        v[layout.nodes[k]] = u[k]
+    for i in range(len(t)):
+        v[pattern.nodes[pattern.starts[layout.panel[i]]]] -= t[i]
