@@ -132,7 +132,7 @@ def solve(system: System, v: Span) -> None:
     pattern, pivots = system.kkt_layout.elimination, system.inverses[: system.kkt_layout.head]
     schur.turn(system.dense, system.H, v, True)
     ldl.forward(pattern, system.L, pivots, v)
-    schur.solve(system.dense, pattern, pivots, v)
+    schur.solve(system.dense, pivots, v)
     ldl.backward(pattern, system.L, pivots, v)
     schur.turn(system.dense, system.H, v, False)
 

@@ -161,6 +161,15 @@ class Partition:
             chosen[added] = True
         return np.flatnonzero(chosen)
 
+    def is_plain(self, analysis: Analysis) -> bool:
+        """Whether the core is A's columns, which meet the head only in A's dense block."""
+        head, outline = self.size - len(self.core), self.A.outline
+        if outline.transposed or self.cones.widest or len(self.core) != len(outline.places):
+            return False
+        parents, dense = analysis.parents[:head], self._dense[analysis.order[:head]]
+        is_apart = (parents < head).all() and (parents[dense] < 0).all()
+        return bool(is_apart and len(self.panel(analysis)) == len(outline.lines))
+
     def is_mostly_dense(self, analysis: Analysis) -> bool:
         """Whether the dense rows are of about the size that any factor would have."""
         rows = len(self.core) + len(self.panel(analysis))
@@ -200,8 +209,10 @@ class Partition:
         rows, lines = np.full((2, self.size), -1)
         rows[np.append(self.core, analysis.order[panel])] = np.arange(len(self.core) + len(panel))
         lines[self._lines] = np.arange(len(self._lines))
-        parts = self.core, panel, lines[analysis.order[panel]], np.argsort(panel), rows
-        return CoreLayout._make([*(part.astype(np.int64) for part in parts), self.stride, lifted])
+        nodes = analysis.order[panel]
+        parts = self.core, panel, nodes, lines[nodes], np.argsort(panel), rows
+        arrays = (part.astype(np.int64) for part in parts)
+        return CoreLayout._make([*arrays, self.stride, lifted, self.is_plain(analysis), False])
 
     def kkt_layout(self, analysis: Analysis) -> KKTLayout:
         """L ends with a place for the entries that the bases replace, and then the core."""

@@ -77,7 +77,9 @@ class Plan:
         self._bases = int(cones.squares[-1] + SQUARES * cones.widest**2)
         self._roots = 300 * np.sum(cones.kinds == EXPONENTIAL) + 900 * np.sum(cones.kinds == POWER)
 
-    def _lay_out(self, P: Entries, A: Entries, cones: Layout, outlines: Outlines, rotation: Rotation) -> Structure:
+    def _lay_out(
+        self, P: Entries, A: Entries, cones: Layout, outlines: Outlines, rotation: Rotation
+    ) -> Structure:
         rows = by_rows(*A, self.m), by_rows(*A[::-1], self.n), by_rows(*P, self.n)
         return Structure(*rows, outlines, cones, rotation, self.shape.blocks)
 
@@ -85,6 +87,10 @@ class Plan:
     def kkt_layout(self) -> KKTLayout:
         """The factor's pattern, which is laid out only when a factorization is first needed."""
         raise NotImplementedError
+
+    def layout_for(self, factorizations: float) -> KKTLayout:
+        """The layout for about so many factorizations with the same P and A."""
+        return self.kkt_layout
 
 
 class SparsePlan(Plan):
@@ -135,6 +141,7 @@ class DensePlan(Plan):
         rotation = shape.rotation._replace(entries=A.positions[shape.rotation.entries])
         self.structure = self._lay_out(P.rest, A.rest, cones, outlines, rotation)
         self.no_kkt_layout = self.no_kkt_layout._replace(dense=EMPTY)
+        self.range_space = False
         self.owners = partition.curved_owners
         entries, sides = 2 * len(A.rest[0]) + len(P.rest[0]), cones.sides.astype(float)
         stored = outlines.A_size + outlines.P_size + entries
@@ -143,19 +150,37 @@ class DensePlan(Plan):
         step = 0.9 * A.area + 0.45 * P.area + 2 * entries + 15 * nodes + projection + 100
         self.analysis, newton = partition.analyse(LARGEST_FACTOR), math.inf
         core, panel = len(partition.core), len(partition.panel(self.analysis))
+        self.dense_work = (panel / 2 + core / 6) * core**2
         dense = (2 * core + panel + CHUNK) * partition.stride
         if self.analysis.fits and dense <= _DENSE_ENTRIES * LARGEST_FACTOR:
             changing = panel - len(partition.lifted.rows)
             products = core**3 / 30 + changing * core**2 / 12 + (panel + core) * core * 4
+            self.range_space = partition.is_plain(self.analysis) and changing <= 1.5 * core
+            if self.range_space:
+                dense += (core + changing + 1) * partition.stride + 2 * changing * (changing + 8)
+                products = changing**3 / 30 + (panel + core) * core
             newton = products + 2 * self.analysis.flops + 20 * self.analysis.entries + 5 * step
             full += dense + self.analysis.entries + int(cones.couplings[-1]) + 2 * self._bases
-            full += (_FACTORING_VECTORS + 3) * nodes
+            full += (_FACTORING_VECTORS + 6) * nodes
         self.costs, self.workspace = Costs(step, newton), (lean, full)
 
     @functools.cached_property
     def kkt_layout(self) -> KKTLayout:
         layout = self.partition.kkt_layout(self.analysis)
         return layout._replace(orthogonal=len(self.owners[0]) > 0)
+
+    def layout_for(self, factorizations: float) -> KKTLayout:
+        """The range-space method starts with the work of a few factorizations."""
+        return (
+            self._range_space_layout if self.range_space and factorizations > 2 else self.kkt_layout
+        )
+
+    @functools.cached_property
+    def _range_space_layout(self) -> KKTLayout:
+        dense = self.kkt_layout.dense
+        assert dense is not None
+        core = dense.core._replace(range_space=True)
+        return self.kkt_layout._replace(dense=dense._replace(core=core))
 
     def suits(self, tables: Tables) -> bool:
         """Whether each cone that owns its variables has them as `schur.eigenbasis` needs."""

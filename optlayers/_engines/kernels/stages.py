@@ -26,11 +26,10 @@ from optlayers._engines.kernels.problem import Tables
 from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
 from optlayers._engines.kernels.simd.lanes import WIDTH
 from optlayers._engines.kernels.simd.spans import new_buffer
-from optlayers._engines.kernels.simd.threads import run_together
+from optlayers._engines.kernels.simd.threads import run_alone, run_together
 
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
-# Torch's threads and those of the BLAS spin for a while after their work, each in the other's way.
-_LONG = 30_000_000  # cycles of a factorization that outlasts that
+_SHARED_WORK = 30_000_000  # multiply-adds in a lone sample's factorization that threads can share
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _COSTLY_FACTOR_STEPS = (
     80  # a factorization that costs this many steps lets PDHG try on its own first
@@ -99,10 +98,10 @@ class Solver:
             sweep.run(call, adjoint, self.max_iterations)
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
             steps = int(min(newton / step, _MINRES_STEPS[1]))
-            call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=False)
+            call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=0)
             call.samples = np.flatnonzero(~(adjoint.error <= 1e-2 * KKT_TOLERANCE))
         if newton < math.inf and len(call.samples):
-            call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=True)
+            call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=1)
         return adjoint
 
     def verify(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> np.ndarray:
@@ -110,9 +109,7 @@ class Solver:
         error = np.empty((len(vectors[2]), 1))
         plan = self.plans.choose(len(error), tables)
         call, cost = _Call(plan, tables, len(error), threads), 10 * plan.costs.step
-        call.run(
-            entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=False
-        )
+        call.run(entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=0)
         return error[:, 0]
 
     def _stages(self, plan: Plan, warm: bool) -> Iterator[Stage]:
@@ -157,7 +154,7 @@ class Solver:
                 factorizations
             ):  # costs.newton is infinite if the factor does not fit: 0 * inf is NaN
                 cost += factorizations * costs.newton
-            call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations > 0)
+            call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations)
             if not np.count_nonzero(status):
                 return
             error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
@@ -185,24 +182,26 @@ class _Call:
     """The samples of a batch that still need work, and the threads that do it."""
 
     def __init__(self, plan: Plan, tables: Tables, batch: int, threads: int) -> None:
-        self.plan, self.tables = plan, tables
+        self.plan, self.tables, self.batch = plan, tables, batch
         self.threads, self.width = threads, _width(plan, batch)
         self.samples, self.counters = np.arange(batch), np.zeros(2, np.intp)
 
     def stop(self) -> None:
         self.counters[STOP] = 1
 
-    def run(self, kernel: Any, *arguments: Any, cost: float, factors: bool) -> None:
-        """Run a kernel over the samples, at an estimated cost for each group."""
+    def run(self, kernel: Any, *arguments: Any, cost: float, factors: float) -> None:
+        """Run a kernel over the samples, at an estimated cost and factorizations for each group."""
         plan, width, samples = self.plan, self.width, self.samples
         groups = -(-len(samples) // width)
         if groups * width > len(samples):
             samples = samples.take(np.arange(groups * width), mode="clip")
-        patterns = plan.structure, plan.kkt_layout if factors else plan.no_kkt_layout
+        shared = len(self.tables.P) == len(self.tables.A) == 1
+        alike = factors * (self.batch if shared else 1)
+        patterns = plan.structure, plan.layout_for(alike) if factors else plan.no_kkt_layout
         self.counters[NEXT] = 0
 
         def task() -> None:
-            buffer = new_buffer(plan.workspace[factors], width)
+            buffer = new_buffer(plan.workspace[factors > 0], width)
             work = ThreadWork(samples, self.counters, np.zeros(2, np.intp), buffer)
             everything = work, patterns, self.tables, *arguments
             # Numba takes longer to type these arguments than a small problem takes to solve.
@@ -211,9 +210,11 @@ class _Call:
             plan.compiled[kernel, width](*everything)
 
         team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
-        launch = task if team == 1 else lambda: run_together(task, team, self.stop)
         if not isinstance(plan, DensePlan):
-            return launch()
-        # Threads that no sample needs go to the BLAS.
-        with blas.limited_to(self.threads if team == 1 and plan.costs.newton > _LONG else 1):
-            return launch()
+            run_together(task, team, self.stop) if team > 1 else task()
+        elif groups < self.threads and team <= 1 and plan.dense_work > _SHARED_WORK:
+            with blas.limited_to(self.threads):
+                run_alone(task, self.threads)
+        else:
+            with blas.limited_to(1):
+                run_together(task, team, self.stop) if team > 1 else task()

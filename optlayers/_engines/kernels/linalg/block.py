@@ -53,8 +53,8 @@ def stride_of(length: int) -> int:
 
 
 def stride_for(length: int) -> int:
-    """For rows that the BLAS reads by columns, which should not all fall in one cache set."""
-    return stride_of(length) + (WIDTH if stride_of(length) % 256 == 0 else 0)
+    """For rows that are also read by columns: an odd number of cache lines uses all cache sets."""
+    return stride_of(length) | WIDTH
 
 
 def find_block(rows: np.ndarray, columns: np.ndarray) -> Entries:
@@ -110,6 +110,11 @@ def new_block(outline: Outline, values: Span, arena: Arena) -> Block:
     lines, places, transposed, sources = outline
     work = take(arena, stride_of(len(places)) + len(lines) + WIDTH)
     return Block(lines, places, transposed, sources, values, work, take(arena, 1))
+
+
+@block_kernel
+def change_flag(block: Block) -> Span:
+    return block.changed
 
 
 @block_kernel
@@ -227,9 +232,8 @@ def add_line(target: Span, factor: float, source: Span) -> None:
 
 
 @kernel
-def squared_norm(line: Span) -> Lanes:
-    vectors = as_vectors(line)
-    return like(line, sum_of_lanes(dot(vectors, vectors)))
+def line_product(line: Span, x: Span) -> Lanes:
+    return like(line, sum_of_lanes(dot(as_vectors(line), as_vectors(x))))
 
 
 @block_kernel

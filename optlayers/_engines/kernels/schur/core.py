@@ -10,7 +10,7 @@ from optlayers._engines.kernels.linalg.block import (
     add_line,
     block_kernel,
     copy_line,
-    squared_norm,
+    line_product,
     stride_of,
 )
 from optlayers._engines.kernels.linalg.cholesky import Square
@@ -19,7 +19,7 @@ from optlayers._engines.kernels.linalg.vectors import clear, fill
 from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
-from optlayers._engines.kernels.simd.lanes import first_lane
+from optlayers._engines.kernels.simd.lanes import Lanes, first_lane
 from optlayers._engines.kernels.simd.spans import Arena, Indices, Numbers, Span, numbers, take
 
 CHUNK = 256  # rows of the panel in one product
@@ -46,11 +46,14 @@ class CoreLayout(NamedTuple):
 
     nodes: Indices  # of the core
     panel: Indices  # the column of L
+    panel_nodes: Indices
     lines: Indices  # the line of A's block, or -1
     order: Indices  # the panel's rows in the order of elimination
     rows: Indices  # for each node, its dense row, or -1
     stride: int
     lifted: Lifted
+    is_plain: bool  # whether the panel is A's block, and nothing else in the head meets the core
+    range_space: bool = False  # whether to try that method
 
 
 class Core(NamedTuple):
@@ -80,43 +83,51 @@ def new_core(layout: CoreLayout, L: Span, arena: Arena) -> Core:
 
 
 @inline
-def _row(rows: Span, i: int, stride: int) -> Span:
+def row_of(rows: Span, i: int, stride: int) -> Span:
     return rows[i * stride : (i + 1) * stride]
 
 
 @block_kernel
-def read_blocks(A: Block, P: Block, core: Core, cost_scale: float, n: int) -> None:
-    """Write the dense blocks. The core begins with the places of A's."""
-    layout, size, length = core.layout, len(core.work), stride_of(len(A.places))
-    stride, first_line = layout.stride, n if not A.transposed else 0
+def read_panel(A: Block, core: Core) -> None:
+    """Write the lines of A's block. The core begins with that block's places."""
+    layout, length = core.layout, stride_of(len(A.places))
     for i in range(len(layout.panel)):
-        row, line = _row(core.W, i, stride), layout.lines[i]
+        row, line = row_of(core.W, i, layout.stride), layout.lines[i]
         if line >= 0:
-            copy_line(row, 1.0, _row(A.values, line, length))
+            copy_line(row, 1.0, row_of(A.values, line, length))
         clear(row[length if line >= 0 else 0 :])
+
+
+@block_kernel
+def _add_lines(A: Block, core: Core, n: int) -> None:
     for line in range(len(A.lines)):
-        i = layout.rows[first_line + A.lines[line]]
-        if i < size:
-            add_line(_row(core.S, i, stride), 1.0, _row(A.values, line, length))
+        i = core.layout.rows[A.lines[line] + (0 if A.transposed else n)]
+        if i < len(core.layout.nodes):
+            values = row_of(A.values, line, stride_of(len(A.places)))
+            add_line(row_of(core.S, i, core.layout.stride), 1.0, values)
+
+
+@block_kernel
+def add_curvature(P: Block, layout: CoreLayout, cost_scale: float, target: Span) -> None:
     for line in range(len(P.lines)):
-        row = _row(core.S, layout.rows[P.lines[line]], stride)
-        values = _row(P.values, line, stride_of(len(P.places)))
+        row = row_of(target, layout.rows[P.lines[line]], layout.stride)
+        values = row_of(P.values, line, stride_of(len(P.places)))
         for k in range(len(P.places)):
             row[layout.rows[P.places[k]]] += cost_scale * values[k]
 
 
 @kernel
-def _complete_panel(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
+def complete_panel(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
     """Apply the sparse elimination to the dense rows, and move L's entries in the core to them."""
     layout, size, starts = core.layout, len(core.work), pattern.starts
     for k in range(len(layout.order)):
-        j, row = layout.panel[layout.order[k]], _row(core.W, layout.order[k], layout.stride)
+        j, row = layout.panel[layout.order[k]], row_of(core.W, layout.order[k], layout.stride)
         # A column's entries in the core come last, and `ldl` has already passed those on.
         for p in range(starts[j] + 1, starts[j + 1]):
             i = layout.rows[pattern.nodes[p]]
             if i >= size:
                 factor = -first_lane(L[p] * inverses[j])
-                add_line(_row(core.W, i - size, layout.stride), factor, row)
+                add_line(row_of(core.W, i - size, layout.stride), factor, row)
             else:
                 row[i], L[p] = row[i] + L[p], 0.0
 
@@ -141,7 +152,7 @@ def _add_gram(core: Core, target: Span, weights: Span, sign: float, interrupts: 
     for i in range(len(weights)):
         weight = sign * first_lane(weights[i])
         if weight > 0:
-            copy_line(core.chunk[count * stride :], math.sqrt(weight), _row(core.W, i, stride))
+            copy_line(core.chunk[count * stride :], math.sqrt(weight), row_of(core.W, i, stride))
             count += 1
         if count == CHUNK or (count and i == len(weights) - 1):
             syrk((UPPER, PLAIN, size, count, sign, core.chunk, stride, 1.0, target, stride))
@@ -150,27 +161,39 @@ def _add_gram(core: Core, target: Span, weights: Span, sign: float, interrupts: 
             count = 0
 
 
-@block_kernel
-def _add_lifted(
-    A: Block, core: Core, problem: Problem, cost_scale: float, interrupts: Interrupts
-) -> None:
-    """Add the lifted rows from their kept Gram matrix, unless a pivot had to be raised."""
-    (variables, _, P_entries, A_entries), changed = core.layout.lifted, A.changed
-    weights = core.weights[: len(variables)]
+@inline
+def _lifted_weight(lifted: Lifted, problem: Problem, i: int) -> Lanes:
+    a = problem.A.values[lifted.A_entries[i]]
+    return problem.P.values[lifted.P_entries[i]] / (a * a)
+
+
+@kernel
+def write_gram(core: Core, problem: Problem, interrupts: Interrupts) -> None:
+    weights = core.weights[: len(core.layout.lifted.rows)]
     for i in range(len(weights)):
-        a = problem.A.values[A_entries[i]]
-        weight = problem.P.values[P_entries[i]] / (a * a)
-        if ~(abs(weights[i] - cost_scale * weight) <= 1e-12 * weights[i]):
-            return
-    if changed[0] > 0.0:
-        for i in range(len(weights)):
-            a = problem.A.values[A_entries[i]]
-            weights[i] = problem.P.values[P_entries[i]] / (a * a)
-        clear(core.gram)
-        _add_gram(core, core.gram, weights, 1.0, interrupts)
-        changed[0] = 0.0
-    add_line(core.S, cost_scale, core.gram)
-    fill(weights, 0.0)
+        weights[i] = _lifted_weight(core.layout.lifted, problem, i)
+    clear(core.gram)
+    _add_gram(core, core.gram, weights, 1.0, interrupts)
+
+
+@kernel
+def weigh(core: Core, problem: Problem, inverses: Span, cost_scale: float, shift: float) -> bool:
+    """Write the panel's weights. Say whether the kept Gram matrix stands for the lifted rows.
+
+    It does unless one of their pivots had to be raised.
+    """
+    layout, weights, is_kept = core.layout, core.weights, True
+    for i in range(len(weights)):
+        weights[i], row = -inverses[layout.panel[i]], row_of(core.W, i, layout.stride)
+        size = abs(weights[i])
+        if i < len(layout.lifted.rows):
+            miss = weights[i] - cost_scale * _lifted_weight(layout.lifted, problem, i)
+            is_kept &= bool(abs(miss) <= 1e-12 * size)
+        elif size <= 2 * shift and (layout.is_plain or size * line_product(row, row) <= 2 * shift):
+            weights[i] = 0.0  # an inactive constraint adds no more than the regularization does
+    if is_kept:
+        fill(weights[: len(layout.lifted.rows)], 0.0)
+    return is_kept
 
 
 @kernel
@@ -179,34 +202,28 @@ def factor(
     problem: Problem,
     head: tuple[Elimination, Span, Span],
     cost_scale: float,
-    shift: float,
+    is_kept: bool,
     interrupts: Interrupts,
 ) -> None:
-    """Factor the core, given the head's pattern, L and inverse pivots. S holds its own entries."""
-    (pattern, L, inverses), layout = head, core.layout
-    _complete_panel(core, pattern, L, inverses)
-    _add_sparse_columns(core, pattern, L, inverses)
-    for i in range(len(layout.panel)):
-        core.weights[i] = -inverses[layout.panel[i]]
-    _add_lifted(problem.A.block, core, problem, cost_scale, interrupts)
-    for i in range(len(layout.panel)):
-        # An inactive constraint adds no more than the regularization does, so it is left out.
-        weight, row = abs(core.weights[i]), _row(core.W, i, layout.stride)
-        if weight > 0.0 and weight <= 2 * shift and weight * squared_norm(row) <= 2 * shift:
-            core.weights[i] = 0.0
+    """Factor the core, given the head's pattern, L and inverse pivots. S has its sparse entries."""
+    _add_lines(problem.A.block, core, len(problem.q))
+    add_curvature(problem.P.block, core.layout, cost_scale, core.S)
+    _add_sparse_columns(core, head[0], head[1], head[2])
+    if is_kept:
+        add_line(core.S, cost_scale, core.gram)
     for sign in (1.0, -1.0):
         _add_gram(core, core.S, core.weights, sign, interrupts)
-    cholesky.factor(Square(numbers(core.S), layout.stride, core.floors), interrupts)
+    cholesky.factor(Square(numbers(core.S), core.layout.stride, core.floors), interrupts)
 
 
 @kernel
-def solve(core: Core, pattern: Elimination, inverses: Span, v: Span) -> None:
+def solve(core: Core, inverses: Span, v: Span) -> None:
     """The step between the head's forward and backward substitutions."""
     layout, u, t, size = core.layout, core.work, core.weights, len(core.work)
     for k in range(size):
         u[k] = v[layout.nodes[k]]
     for i in range(len(t)):
-        t[i] = v[pattern.nodes[pattern.starts[layout.panel[i]]]] * inverses[layout.panel[i]]
+        t[i] = v[layout.panel_nodes[i]] * inverses[layout.panel[i]]
     gemv((PLAIN, size, len(t), -1.0, core.W, layout.stride, t, 1, 1.0, u, 1))
     cholesky.solve(Square(numbers(core.S), layout.stride, core.floors), numbers(u))
     fill(t, 0.0)
@@ -214,4 +231,4 @@ def solve(core: Core, pattern: Elimination, inverses: Span, v: Span) -> None:
     for k in range(size):
         v[layout.nodes[k]] = u[k]
     for i in range(len(t)):
-        v[pattern.nodes[pattern.starts[layout.panel[i]]]] -= t[i]
+        v[layout.panel_nodes[i]] -= t[i]

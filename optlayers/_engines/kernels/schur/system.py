@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._engines.kernels.cones.product import Blocks, Layout
+from optlayers._engines.kernels.linalg.block import change_flag
 from optlayers._engines.kernels.linalg.symbolic import Elimination
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.schur import core, eigenbasis
+from optlayers._engines.kernels.schur import core, eigenbasis, range_space
 from optlayers._engines.kernels.schur.core import Core, CoreLayout, Lifted
 from optlayers._engines.kernels.schur.eigenbasis import Eigenbases
+from optlayers._engines.kernels.schur.range_space import RangeSpace
 from optlayers._engines.kernels.simd.compiler import kernel_if, present
 from optlayers._engines.kernels.simd.interrupts import Interrupts
 from optlayers._engines.kernels.simd.lanes import Lanes, first_lane
@@ -25,7 +27,8 @@ class SchurLayout(NamedTuple):
 
 _NONE = np.empty(0, np.int64)
 EMPTY = SchurLayout(  # for a call that factors nothing
-    CoreLayout._make([*[_NONE] * 5, 0, Lifted._make([_NONE] * 4)]), Eigenbases._make([_NONE] * 8)
+    CoreLayout._make([*[_NONE] * 6, 0, Lifted._make([_NONE] * 4), False, False]),
+    Eigenbases._make([_NONE] * 8),
 )
 
 
@@ -34,12 +37,15 @@ class Schur(NamedTuple):
     bases: Eigenbases
     cones: Layout
     A: Span
+    space: RangeSpace
+    changed: Span  # as in `Block`
 
 
 @dense_kernel
 def new_schur(layout: SchurLayout, problem: Problem, L: Span, arena: Arena) -> Schur:
     dense = core.new_core(layout.core, L, arena)
-    return Schur(dense, layout.bases, problem.cones, problem.A.values)
+    space, changed = range_space.new_range_space(layout.core, arena), change_flag(problem.A.block)
+    return Schur(dense, layout.bases, problem.cones, problem.A.values, space, changed)
 
 
 @dense_kernel
@@ -51,8 +57,8 @@ def assemble(
     shift: float,
 ) -> None:
     """Complete a matrix whose sparse entries are in L, at their slots, with its floors and H."""
-    (L, slots, floors, H), (dense, bases, _, A) = matrix, schur
-    P, layout, n = problem.P.values, dense.layout, len(problem.q)
+    (L, slots, floors, H), dense, bases, A = matrix, schur.core, schur.bases, schur.A
+    P, layout = problem.P.values, dense.layout
     of_A, diagonal = slots[len(problem.P.rows.entries) :], slots[len(slots) - len(floors) :]
     for k in range(len(layout.nodes)):
         dense.floors[k] = floors[layout.nodes[k]]
@@ -66,7 +72,8 @@ def assemble(
             L[of_A[bases.A_entries[row]]] = 1.0
             if entry >= 0:
                 L[diagonal[bases.owned[row]]] = cost_scale * P[entry] / (a * a) + shift
-    core.read_blocks(problem.A.block, problem.P.block, dense, first_lane(cost_scale), n)
+    if schur.changed[0] > 0.0 or not layout.is_plain:
+        core.read_panel(problem.A.block, dense)
     eigenbasis.write_panel(problem.cones, bases, problem, H, dense)
 
 
@@ -79,7 +86,16 @@ def factor(
     shift: float,
     interrupts: Interrupts,
 ) -> None:
-    core.factor(schur.core, problem, head, first_lane(cost_scale), shift, interrupts)
+    dense, space, scale = schur.core, schur.space, first_lane(cost_scale)
+    core.complete_panel(dense, head[0], head[1], head[2])
+    if schur.changed[0] > 0.0:
+        schur.changed[0] = 0.0
+        core.write_gram(dense, problem, interrupts)
+        if dense.layout.range_space:
+            range_space.prepare(space, dense, problem, interrupts)
+    is_kept = core.weigh(dense, problem, head[2], scale, shift)
+    if not range_space.factor(space, dense, scale, is_kept, interrupts):
+        core.factor(dense, problem, head, scale, is_kept, interrupts)
 
 
 @dense_kernel
@@ -88,8 +104,11 @@ def turn(schur: Schur, H: Blocks, v: Span, inward: bool) -> None:
 
 
 @dense_kernel
-def solve(schur: Schur, pattern: Elimination, inverses: Span, v: Span) -> None:
-    core.solve(schur.core, pattern, inverses, v)
+def solve(schur: Schur, inverses: Span, v: Span) -> None:
+    if range_space.in_use(schur.space):
+        range_space.solve(schur.space, schur.core, inverses, v)
+    else:
+        core.solve(schur.core, inverses, v)
 
 
 @dense_kernel

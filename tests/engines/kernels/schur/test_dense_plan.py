@@ -26,7 +26,18 @@ def plans_used(monkeypatch):
 
 def lifted(rng, p):
     x, (A, G) = cp.Variable(20), rng.standard_normal((2, 30, 20))
-    return x, cp.sum_squares(A @ x - p[:30]), [G @ x <= 0.2, cp.sum(x) == 1]
+    return x, cp.sum_squares(A @ x - p[:30]), [G[:25] @ x <= 0.2, cp.sum(x) == 1]
+
+
+def flat_direction(rng, p):
+    x, (A, G) = cp.Variable(20), rng.standard_normal((2, 12, 20))
+    return x, cp.sum_squares(A @ x - p[:12]) + G[:8].sum(0) @ x, [G[:8] @ x >= -1]
+
+
+def dense_rows(rng, p):
+    x, root = cp.Variable(36), rng.standard_normal((36, 36))
+    cost = cp.quad_form(x, root @ root.T + np.eye(36)) + 10 * p @ x
+    return x, cost, [rng.standard_normal((40, 36)) @ x <= 1]
 
 
 def dense_cost(rng, p):
@@ -87,6 +98,8 @@ def everything(rng, p):
 # The size of the core shows that each takes the route that it is meant to test.
 CORES = {
     lifted: 20,
+    flat_direction: 20,
+    dense_rows: 36,
     dense_cost: 36,
     wide: 12,
     coupled_rows: 10,
