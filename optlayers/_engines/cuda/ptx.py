@@ -16,7 +16,7 @@ ENTRY = "optlayers_kernel"
 CHIP = "sm_70"  # a driver compiles PTX for its own GPU, if that is this one or newer
 _TRIPLE, _ADDRESS_SIZE = "nvptx64-nvidia-cuda", ".address_size 64\n"
 
-# What `simd/team.py` asks of a device, and Numba's reference counts, which kernels do not use.
+# What `simd/team.py` and `linalg/blas.py` ask of a device, and Numba's unused reference counts.
 _RUNTIME = """
 @on_chip = external addrspace(3) global [0 x double], align 8
 define ptr @device_memory() alwaysinline {
@@ -36,6 +36,7 @@ define void @device_barrier() alwaysinline convergent {
   call void @llvm.nvvm.barrier.cta.sync.aligned.all(i32 0)
   ret void
 }
+define i1 @is_on_cpu() alwaysinline { ret i1 false }
 define void @NRT_incref(ptr %unused) alwaysinline { ret void }
 define void @NRT_decref(ptr %unused) alwaysinline { ret void }
 """

@@ -125,7 +125,8 @@ class Solver:
         suits_newton = plan.suits_newton
         tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
         if newton < math.inf:
-            steps = CHECK_EVERY * max(round(newton / step / CHECK_EVERY), 1)
+            block = CHECK_EVERY // 2 if isinstance(plan, DensePlan) else CHECK_EVERY
+            steps = block * max(round(newton / step / block), 1)
             if newton > _COSTLY_FACTOR_STEPS * step:
                 yield Stage(tolerance, pdhg_steps=2 * steps, newton_steps=4 if suits_newton else 0)
                 yield Stage(tolerance, pdhg_steps=3 * steps, newton_steps=2)

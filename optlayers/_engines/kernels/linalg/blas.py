@@ -26,6 +26,23 @@ PLAIN, TRANSPOSED, UPPER, LEFT, NOT_UNIT, VECTORS = (np.uint8(ord(letter)) for l
 one_lane_kernel = kernel_if(lambda span: span.dtype.width == 1)
 
 
+@intrinsic
+def has_blas(_: Any, span: Any) -> Any:
+    """Whether a span has one lane and lies on a CPU. `cuda/ptx.py` overrides the latter."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        if span.dtype.width > 1:
+            return cgutils.false_bit
+        kind = ir.FunctionType(cgutils.bool_t, [])
+        function = cgutils.get_or_insert_function(builder.module, kind, "is_on_cpu")
+        if function.is_declaration:
+            function.linkage = "weak"
+            ir.IRBuilder(function.append_basic_block()).ret(cgutils.true_bit)
+        return builder.call(function, [])
+
+    return types.boolean(span), emit
+
+
 def _by_reference(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
     if isinstance(kind, SpanType):
         address = builder.extract_value(value, 0)

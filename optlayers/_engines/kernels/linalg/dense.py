@@ -8,6 +8,7 @@ from optlayers._engines.kernels.linalg.blas import (
     UPPER,
     VECTORS,
     gemm,
+    has_blas,
     one_lane_kernel,
     syevd,
 )
@@ -21,7 +22,7 @@ from optlayers._engines.kernels.linalg.vectors import (
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import ROOT_TWO, TINY, ratio
 from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, maximum, sqrt, where
-from optlayers._engines.kernels.simd.spans import Span, integers, width_of
+from optlayers._engines.kernels.simd.spans import Span, integers
 
 _MAX_SWEEPS = 30  # Jacobi's method converges quadratically, and takes about seven from cold
 _BLAS_SIDE, _LAPACK_SIDE = 6, 10  # from these sides on, one lane is faster through the libraries
@@ -71,7 +72,7 @@ def product(side: int, A: Span, B: Span, out: Span) -> None:
 
     It takes two rows by two at a time, so that each load serves two products.
     """
-    if width_of(A) == 1 and side >= _BLAS_SIDE:
+    if has_blas(A) and side >= _BLAS_SIDE:
         _product_by_blas(A, B, out, side)
         return
     height, width = len(A) // side, len(B) // side
@@ -152,7 +153,7 @@ def decompose(side: int, M: Span, basis: Span, values: Span, work: Span) -> None
 
     `basis` holds an orthogonal guess, and `work` has room for three squares. Overwrites M.
     """
-    if width_of(M) == 1 and side >= _LAPACK_SIDE:
+    if has_blas(M) and side >= _LAPACK_SIDE:
         _decompose_by_lapack(M, basis, values[:side], work[: 3 * len(M)])
         return
     congruence(side, basis, M, work)
