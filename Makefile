@@ -19,7 +19,8 @@ test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 bench: $(INSTALLED)
-	$(BIN)/pip install --quiet moreau
+	$(BIN)/pip install --quiet moreau proxsuite
+	$(BIN)/pip install --quiet --no-deps qpth  # it asks for an old NumPy, and does not need it
 	$(BIN)/python -m benchmarks.compare --plot runs/performance.png
 
 docs: $(INSTALLED)

@@ -1,14 +1,16 @@
 """Time a forward and backward pass beside the peers, and check both results.
 
-    python -m benchmarks.compare [--seeds 0,1,2] [--only nnls,diet] [--families] [--plot FILE]
+    python -m benchmarks.compare [--seeds 0,1,2] [--only nnls,diet] [--plot FILE]
+                                 [--sets workloads,projects,families]
 
-Every layer runs with its default settings, in float64, and each timed call gets a fresh batch.
+A table's size is the problem's variables by its constraints. Every layer runs with its default
+settings, in float64, and each timed call gets a fresh batch.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +19,22 @@ import numpy as np
 from benchmarks.accuracy import errors
 from benchmarks.families import FAMILIES
 from benchmarks.floor import floor_seconds
-from benchmarks.measuring import PEERS, make_layer, median_seconds
+from benchmarks.measuring import batch_size, make_layer, median_seconds, peers_for, size
+from benchmarks.projects import PROJECTS
 from benchmarks.workloads import WORKLOADS, Workload
+
+SETS = {"workloads": WORKLOADS, "projects": PROJECTS, "families": FAMILIES}
+PROBLEMS = WORKLOADS | PROJECTS | FAMILIES
+
+HEADER = """\
+| Problem | Size | Batch | Ours, ms | Floor, ms | Fastest peer, ms | Speed-up | x error | ∇ error |
+|---|--:|--:|--:|--:|--:|--:|--:|--:|"""
 
 
 class Row(NamedTuple):
     name: str
+    size: tuple[int, int]
+    batch: int
     ours: float
     floor: float
     peer: float
@@ -30,10 +42,28 @@ class Row(NamedTuple):
     x_error: float
     gradient_error: float
 
+    def __str__(self) -> str:
+        """As a line of the table. A row that we lose is marked."""
+        gain = self.peer / self.ours
+        cells = [
+            self.name,
+            "{:,} × {:,}".format(*self.size),
+            self.batch,
+            *(_milliseconds(seconds) for seconds in (self.ours, self.floor)),
+            f"{_milliseconds(self.peer)} ({self.peer_name})",
+            f"{gain:.1f}" if gain >= 1 else f"**{gain:.2f}, slower**",
+            *(f"{error:.0e}" for error in (self.x_error, self.gradient_error)),
+        ]
+        return f"| {' | '.join(map(str, cells))} |"
+
+
+def _milliseconds(seconds: float) -> str:
+    return np.format_float_positional(1e3 * seconds, precision=3, fractional=False, trim="-")
+
 
 def time_peers(work: Workload) -> dict[str, float]:
     seconds = {}
-    for peer in PEERS:
+    for peer in peers_for(work):
         try:
             seconds[peer] = median_seconds(make_layer(peer, work), work)
         except Exception as error:  # a peer that cannot solve a problem is no rival on it
@@ -47,7 +77,8 @@ def measure(name: str, build: Callable[..., Workload], seed: int, backend: str) 
     time.sleep(0.2)  # let the peers' threads fall idle
     fastest = min(peers, key=peers.__getitem__)
     ours, floor = median_seconds(layer, work), floor_seconds(work)
-    return Row(name, ours, floor, peers[fastest], fastest, *errors(layer, work, judge))
+    times = ours, floor, peers[fastest], fastest
+    return Row(name, size(work), batch_size(work), *times, *errors(layer, work, judge))
 
 
 def over_seeds(rows: list[Row]) -> Row:
@@ -69,7 +100,7 @@ def plot(rows: list[Row], file: Path) -> None:
     axes.scatter(ours, places, color="#0072b2", label="optlayers")
     axes.scatter(peer, places, color="#d55e00", marker="s", label="fastest peer")
     for place, left, right in zip(places, ours, peer, strict=True):
-        axes.text(np.sqrt(left * right), place - 0.1, f"{right / left:.0f}×", ha="center")
+        axes.text(np.sqrt(left * right), place - 0.1, f"{right / left:.1f}×", ha="center")
     axes.set(xscale="log", xlabel="milliseconds for a forward and backward pass")
     axes.set_yticks(places, [row.name for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.8)
@@ -79,29 +110,42 @@ def plot(rows: list[Row], file: Path) -> None:
     figure.savefig(file, dpi=110)
 
 
+def print_table(names: list[str], seeds: list[int], backend: str) -> list[Row]:
+    print(HEADER)
+    rows = []
+    for name in names:
+        rows.append(over_seeds([measure(name, PROBLEMS[name], seed, backend) for seed in seeds]))
+        print(rows[-1], flush=True)
+    print(f"\nGeometric mean: {np.exp(np.mean([np.log(r.peer / r.ours) for r in rows])):.1f}\n")
+    return rows
+
+
+def _among(known: Collection[str]) -> Callable[[str], list[str]]:
+    def split(text: str) -> list[str]:
+        if unknown := set(text.split(",")) - set(known):
+            raise argparse.ArgumentTypeError(f"{min(unknown)} is none of {', '.join(known)}")
+        return text.split(",")
+
+    return split
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", default="0")
-    parser.add_argument("--only", help="names of problems, with commas between")
-    parser.add_argument("--families", action="store_true", help="the further kinds of problem")
+    parser.add_argument(
+        "--only", type=_among(PROBLEMS), help="names of problems, with commas between"
+    )
+    parser.add_argument(
+        "--sets", type=_among(SETS), default="workloads,projects", help="a table each"
+    )
+    parser.add_argument("--families", dest="sets", action="store_const", const=["families"])
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    names = options.only.split(",") if options.only else FAMILIES if options.families else WORKLOADS
-    print("| Problem | Ours, ms | Floor, ms | Fastest peer, ms | Speed-up | x error | ∇ error |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    rows = []
-    for name in names:
-        build, seeds = (WORKLOADS | FAMILIES)[name], map(int, options.seeds.split(","))
-        rows.append(row := over_seeds([measure(name, build, s, options.backend) for s in seeds]))
-        print(
-            f"| {name} | {1e3 * row.ours:.3g} | {1e3 * row.floor:.2g} "
-            f"| {1e3 * row.peer:.4g} ({row.peer_name}) | {row.peer / row.ours:.1f} "
-            f"| {row.x_error:.0e} | {row.gradient_error:.0e} |",
-            flush=True,
-        )
-    print(f"\nGeometric mean: {np.exp(np.mean([np.log(r.peer / r.ours) for r in rows])):.1f}")
+    tables = [options.only] if options.only else [list(SETS[name]) for name in options.sets]
+    seeds = list(map(int, options.seeds.split(",")))
+    rows = [row for names in tables for row in print_table(names, seeds, options.backend)]
     if options.plot:
         plot(rows, options.plot)
 

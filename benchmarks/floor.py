@@ -8,6 +8,7 @@ import torch
 
 from benchmarks.workloads import Workload
 from optlayers import ConvexLayer
+from optlayers._engines.kernels.plan import DensePlan
 
 
 @functools.cache
@@ -24,6 +25,8 @@ def floor_seconds(work: Workload) -> float:
     solver = layer._pipeline.backend.engine(True)._solver  # type: ignore[attr-defined]
     plan = solver.plans.choose(len(iterations))
     steps = np.minimum(iterations, next(solver._stages(plan, False)).pdhg_steps)
-    product = 2 * len(plan.structure.A.entries) + len(plan.structure.P.entries)
+    product = 2 * len(plan.shape.A[0]) + len(plan.shape.P[0])
     factorization = plan.analysis.flops + 2 * plan.analysis.entries + product
-    return float(np.sum(steps * product + (iterations - steps + 1) * factorization)) / peak_rate()
+    kept = plan.dense_work if isinstance(plan, DensePlan) else 0.0  # it may serve the whole batch
+    work_done = np.sum(steps * product + (iterations - steps + 1) * factorization) + kept
+    return float(work_done) / peak_rate()

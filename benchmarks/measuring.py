@@ -12,7 +12,34 @@ from optlayers import ConvexLayer
 Layer = Callable[..., tuple[torch.Tensor, ...]]
 
 # CVXPYLayers on its default solver, and on Moreau with its own choice of method and its IPM.
-PEERS = ("diffcp", "moreau", "moreau-ipm")
+CONE_PEERS = ("diffcp", "moreau", "moreau-ipm")
+QP_PEERS = ("qpth", "proxsuite")
+PEERS = CONE_PEERS + QP_PEERS
+_LARGE_QP = 100  # variables, from which diffcp takes minutes, far behind the peers for QPs
+
+
+def peers_for(work: Workload) -> tuple[str, ...]:
+    if work.as_qp is None:
+        return CONE_PEERS
+    return PEERS[1:] if work.variable.size >= _LARGE_QP else PEERS
+
+
+def _qp_peer(name: str, work: Workload) -> Layer:
+    as_qp = work.as_qp
+    if as_qp is None:
+        raise ValueError(f"{name} solves only QPs.")
+    if name == "qpth":
+        from qpth.qp import QPFunction
+
+        return lambda *inputs: (QPFunction(verbose=-1)(*as_qp(*inputs)),)
+    from proxsuite.torch.qplayer import QPFunction as ProxQP
+
+    def layer(*inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        Q, p, G, h, A, b = as_qp(*inputs)
+        A = A if A.numel() else A.reshape(0, Q.shape[-1])
+        return ProxQP()(Q, p, A, b, G, torch.full_like(h, -1e20), h)[:1]
+
+    return layer
 
 
 def make_layer(name: str, work: Workload) -> Layer:
@@ -20,6 +47,8 @@ def make_layer(name: str, work: Workload) -> Layer:
     arguments = work.problem, work.parameters, [work.variable]
     if name not in PEERS:
         return ConvexLayer(*arguments, backend=name)
+    if name in QP_PEERS:
+        return _qp_peer(name, work)
     from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.torch import CvxpyLayer
 
@@ -36,6 +65,12 @@ def batch_size(work: Workload) -> int:
     return next(
         len(v) for p, v in zip(work.parameters, work.values, strict=True) if v.ndim > p.ndim
     )
+
+
+def size(work: Workload) -> tuple[int, int]:
+    """The variables and the constraints, as the problem is written."""
+    problem = work.problem
+    return sum(v.size for v in problem.variables()), sum(c.size for c in problem.constraints)
 
 
 def pick(work: Workload, values: list[np.ndarray], index: int | np.ndarray) -> list[np.ndarray]:
