@@ -27,6 +27,7 @@ nav:
       - moving-over.md
   - Training:
       - recipes.md
+      - smoothing.md
       - decisions.md
   - The tutorial:
       - tutorial.md

@@ -144,7 +144,7 @@ def _curvature(pattern: Pattern, v: Tensor, z: Tensor, direction: Tensor) -> Ten
     return pull(direction)[0]
 
 
-@torch.library.custom_op("optlayers::solve_kkt", mutates_args=(), tags=torch.Tag.cudagraph_unsafe)
+@torch.library.custom_op("optlayers::solve_kkt", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _operator(
     P: Tensor,
     q: Tensor,

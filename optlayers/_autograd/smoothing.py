@@ -62,7 +62,7 @@ def _find(handle: int, tensors: list[Tensor], batch_shape: Sequence[int]) -> lis
 
 
 _operator = torch.library.custom_op(
-    "optlayers::central_path", _find, mutates_args=(), tags=torch.Tag.cudagraph_unsafe
+    "optlayers::central_path", _find, mutates_args=(), tags=[torch.Tag.cudagraph_unsafe]
 )
 
 

@@ -60,7 +60,7 @@ class _Void(torch.autograd.Function):
 
 
 @torch.library.custom_op(
-    "optlayers::warn_if_used", mutates_args=(), tags=torch.Tag.cudagraph_unsafe
+    "optlayers::warn_if_used", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe]
 )
 def _warn_if_used(failed: Tensor, used: Tensor) -> Tensor:
     """Returns `failed`, since a compiler drops an operator whose result is not needed."""

@@ -74,7 +74,7 @@ def _slots(handle: int, packed: list[bool]) -> list[Slot]:
     return [Packed.of(parameter) if is_packed else parameter for parameter, is_packed in pairs]
 
 
-@torch.library.custom_op("optlayers::search", mutates_args=(), tags=torch.Tag.cudagraph_unsafe)
+@torch.library.custom_op("optlayers::search", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _search(
     handle: int,
     packed: list[bool],
