@@ -114,15 +114,12 @@ class Backend:
         self._direct = 0
         if own.precision == "float64":
             self._direct = memory.NEGLIGIBLE // max(self._engines[True].bytes_needed(1), 1)
-        self._pruner = None
-        if prunes and wants_kernels(settings):
-            self._pruner = Pruner(
-                pattern, lambda smaller: Backend(smaller, settings, keep_iterate, False)
-            )
-        # Up to so many samples, nothing stands between the arrays and the engine.
-        self._as_arrays = 0.0
-        if self._pruner and self._engines[True].is_strict and settings.time_limit is None:
-            self._as_arrays = min(self._direct, self._pruner.smallest_batch - 1)
+        # Up to so many samples, nothing stands between arrays and the engine.
+        is_plain = self._engines[True].is_strict and settings.time_limit is None
+        self._as_arrays = self._direct if is_plain else 0
+        self._pruner = Pruner(pattern, lambda less: Backend(less, settings, keep_iterate, False))
+        if not (prunes and wants_kernels(settings)):
+            self._pruner.smallest_batch = math.inf
 
     def engine(self, on_cpu: bool) -> Engine:
         if on_cpu not in self._engines:
@@ -218,6 +215,8 @@ class Backend:
     ) -> tuple[Arrays, bool]:
         """`solve` from and to NumPy. A small batch that is optimal at once makes no tensor."""
         batch, first = math.prod(batch_shape), None
+        if pruned := self._pruner.find(data, batch):
+            return pruned[0].solve_arrays(pruned[1], start, batch_shape, rounding)
         if batch <= self._as_arrays:
             found = self._engines[True].solve_arrays(data, start, batch, rounding)
             if not np.count_nonzero(found[2][:, STATUS]):
@@ -229,6 +228,8 @@ class Backend:
 
     def solve_kkt_arrays(self, data: Arrays, vectors: Arrays, batch_shape: Sequence[int]) -> Arrays:
         """`solve_kkt` from and to NumPy, for the vectors x, y, gx and gy."""
+        if pruned := self._pruner.find(data, len(vectors[0])):
+            return pruned[0].solve_kkt_arrays(pruned[1], vectors, batch_shape)
         if len(vectors[0]) <= self._as_arrays:
             u, w, error = self._engines[True].solve_kkt_arrays(data, vectors)
             if all(residual <= KKT_TOLERANCE for residual in error.tolist()):
@@ -238,7 +239,10 @@ class Backend:
         return [part.numpy() for part in found]
 
     def _pruned(self, data: ConeData, batch: int) -> "tuple[Backend, ConeData] | None":
-        return self._pruner.find(data, batch) if self._pruner else None
+        if batch < self._pruner.smallest_batch or not data.q.is_cpu:
+            return None
+        found = self._pruner.find([part.numpy(force=True) for part in data], batch)
+        return found and (found[0], ConeData(*map(torch.from_numpy, found[1])))
 
     def _own_engine(self, pattern: Pattern, settings: PDHG) -> Engine:
         """An engine of ours on the CPU: this backend's, if that is the same."""

@@ -10,13 +10,16 @@ from functools import cached_property, lru_cache
 from typing import Generic, TypeVar
 
 import numpy as np
-import torch
 
-from optlayers._conic.standard_form import ConeData, Pattern
+from optlayers._conic.standard_form import Pattern
+from optlayers._engines.base import Arrays
 
 Solver = TypeVar("Solver")
 
 SPARSE_ROW = 8  # with fewer places than this for each nonzero, dense arithmetic is as fast
+# Analysing a pattern with much fill costs many dense solves, and each call may bring a new one. So
+# the sparse rows must have, in the mean, few nonzeros each or few of their places filled.
+FEW_NONZEROS, LOW_DENSITY = 8, 0.025
 WORTH_ANALYSING = 20_000  # zeros in a batch; a new pattern costs about as much as solving with them
 REMEMBERED = 4  # patterns
 
@@ -35,11 +38,11 @@ class Pruner(Generic[Solver]):
         has_long_rows = self._entries > SPARSE_ROW * (pattern.n + pattern.m) / 2
         self.smallest_batch = WORTH_ANALYSING / self._entries if has_long_rows else np.inf
 
-    def find(self, data: ConeData, batch: int) -> tuple[Solver, ConeData] | None:
-        """A solver for a smaller pattern with the data for it, if that pays."""
-        if batch < self.smallest_batch or not data.q.is_cpu:
+    def find(self, data: Arrays, batch: int) -> tuple[Solver, Arrays] | None:
+        """A solver for a smaller pattern, and P, q, A and b for it, if that pays."""
+        if batch < self.smallest_batch:
             return None
-        P, A = data.P.numpy(force=True), data.A.numpy(force=True)
+        P, q, A, b = data
         # One sample is enough to turn most batches away.
         for samples in (1, None) if max(len(P), len(A)) > 1 else (1,):
             used = np.concatenate([_is_used(P[:samples]), _is_used(A[:samples])])
@@ -49,8 +52,7 @@ class Pruner(Generic[Solver]):
         if (pruned := self._pruned(np.packbits(used).tobytes())) is None:
             return None
         solver, in_P, in_A = pruned
-        kept = torch.from_numpy(P.take(in_P, 1)), torch.from_numpy(A.take(in_A, 1))
-        return solver, data._replace(P=kept[0], A=kept[1])
+        return solver, (P.take(in_P, 1), q, A.take(in_A, 1), b)
 
     def _prune(self, bits: bytes) -> tuple[Solver, np.ndarray, np.ndarray] | None:
         pattern = self._pattern
@@ -88,4 +90,9 @@ def _is_used(values: np.ndarray) -> np.ndarray:
 def _kept(used: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The entries that are used, and the whole of each row that is not sparse."""
     places = np.bincount(rows)
-    return used | (SPARSE_ROW * np.bincount(rows[used], minlength=len(places)) > places)[rows]
+    nonzeros = np.bincount(rows[used], minlength=len(places))
+    is_sparse = (SPARSE_ROW * nonzeros <= places) & (places > 0)
+    allowed = np.maximum(FEW_NONZEROS, LOW_DENSITY * places[is_sparse])
+    if nonzeros[is_sparse].sum() > allowed.sum():
+        return np.ones_like(used)
+    return used | ~is_sparse[rows]

@@ -1,10 +1,13 @@
 """Entries that are zero throughout a batch are dropped, and nothing else changes."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 
 from optlayers import ConvexLayer, SolveError
+from optlayers._conic.cones import Cones
+from optlayers._conic.standard_form import Pattern
 from optlayers._engines import pruning
 from optlayers._engines.backend import Backend
 from tests.support.layers import close, randn
@@ -89,3 +92,13 @@ def test_both_rows_of_a_rotated_cone_keep_their_columns(patterns):
     want = centre + (target - centre) * 1.25**0.5 / (target - centre).norm()
     close(layer(target, identity)[0], want, 1e-8)
     assert layer._program.pattern.cones.rotated and patterns[-1][1] < 3 * N
+
+
+@pytest.mark.parametrize(("density", "is_pruned"), [(0.01, True), (0.08, False), (0.5, False)])
+def test_only_a_pattern_that_is_cheap_to_analyse_is_tried(density, is_pruned):
+    rows, columns = np.divmod(np.arange(300 * 300), 300)
+    pattern = Pattern(300, Cones(nonnegative=300), rows[:0], rows[:0], rows, columns)
+    A = (torch.rand(1, len(rows)) < density).double().numpy()
+    data = A[:, :0], np.ones((1, 300)), A, np.ones((1, 300))
+    found = pruning.Pruner(pattern, lambda smaller: len(smaller.A_rows)).find(data, 1)
+    assert (found[0] == A.sum()) if is_pruned else found is None
