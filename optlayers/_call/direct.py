@@ -95,6 +95,8 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        if torch.compiler.is_dynamo_compiling():  # compiled autograd cannot follow NumPy's part
+            return torch.compiler.disable(_Node.backward)(ctx, *cotangents)
         route, backend, batch_shape = ctx.call
         (buffer,), (*of_outputs, of_buffer, _) = ctx.saved_tensors, cotangents
         blocks = route.gradients(ctx.needs_input_grad[1:])

@@ -103,6 +103,8 @@ class CvxpyLayer(torch.nn.Module):
             and diffcp's `mode="lpgd"` with its `derivative_kwargs`.
     """
 
+    _last: tuple[dict[str, Any], _Choice] | None = None
+
     def __init__(
         self,
         problem: cp.Problem,
@@ -188,7 +190,7 @@ class CvxpyLayer(torch.nn.Module):
     def _layer_for(
         self, solver_args: dict[str, Any], checks_attributes: bool = True
     ) -> ConvexLayer:
-        choice = self._read({**self._arguments, **_flattened(solver_args)})
+        choice = self._choice_for(solver_args)
         choice = choice._replace(checks_attributes=checks_attributes)
         layer = self._twins.get(choice)
         if layer is None:
@@ -196,6 +198,16 @@ class CvxpyLayer(torch.nn.Module):
             # Replaced whole, so that threads need no lock.
             self._twins = dict([*self._twins.items(), (choice, layer)][-_REMEMBERED:])
         return layer
+
+    def _choice_for(self, solver_args: dict[str, Any]) -> _Choice:
+        """A loop passes the same arguments each time, and reading them takes a tenth of a call."""
+        is_plain = all(type(value) in (str, int, float, bool) for value in solver_args.values())
+        if is_plain and (last := self._last) and last[0] == solver_args:
+            return last[1]
+        choice = self._read({**self._arguments, **_flattened(solver_args)})
+        if is_plain:
+            self._last = dict(solver_args), choice
+        return choice
 
     def _read(self, arguments: dict[str, Any]) -> _Choice:
         known: tuple[str, ...] = (*_TOLERANCES, *_ITERATION_LIMITS, *_TIME_LIMITS, *_METHODS)
@@ -212,7 +224,7 @@ class CvxpyLayer(torch.nn.Module):
             warnings.warn(message, stacklevel=4)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_twins": {}}
+        return {**super().__getstate__(), "_twins": {}, "_last": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
