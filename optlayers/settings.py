@@ -99,10 +99,11 @@ class PDHG(FirstOrder):
         tolerance: The largest relative residual and gap of an optimal sample.
         max_iterations: A sample that needs more steps is `UNCONVERGED`.
         time_limit: Seconds after which the unfinished samples of a call are `UNCONVERGED`.
-        gradient: "implicit" differentiates the optimality conditions, "unrolled" the steps.
+        gradient: "implicit" differentiates the optimality conditions, "unrolled" the steps. Without
+            `steps`, those are as many steps from the solution as the derivative needs to converge.
         steps: Take exactly this many steps and return the iterate, converged or not.
         precision: The arithmetic of the steps. "float32" needs a looser tolerance, such as 1e-4.
-        engine: "auto" uses the CPU kernels where they apply, and torch operations elsewhere.
+        engine: "auto" uses compiled kernels where they apply, and torch operations elsewhere.
             "torch" always uses torch operations, and "compiled" runs them through `torch.compile`.
         fallback: Give the samples that are left `UNCONVERGED` to Clarabel.
         device: Where a batch on a GPU is solved: on the "cpu", or on the device of the "inputs".

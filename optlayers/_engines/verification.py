@@ -1,5 +1,6 @@
 """Holds every engine's answers and gradients to one standard, and has what fails it repaired."""
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from optlayers._conic.constants import (
     ITERATIONS,
     KKT_TOLERANCE,
     METHOD,
+    METHOD_CODES,
     OPTIMAL,
     RAY_MARGIN,
     STATUS,
@@ -27,10 +29,12 @@ from optlayers._engines.base import Attempt, Engine, Sensitivity
 from optlayers._engines.pieces import solve_in_pieces
 from optlayers._engines.repair import Remedy, Repair
 from optlayers._support.batches import norm_inf
+from optlayers._support.torch_internals import has_derivative, outside_transforms, unwrapped
 from optlayers.settings import FINEST_TOLERANCE, PDHG, Settings
 
 _SAME = 1e-5  # a polished answer within this fraction of the first is the same answer
 _SINGLE_ROUNDING = 4 * torch.finfo(torch.float32).eps
+_log = logging.getLogger("optlayers")
 
 
 class Verifier:
@@ -63,11 +67,12 @@ class Verifier:
         self, engine: Engine, data: ConeData, result: Result, rounding: float, deadline: float
     ) -> Result:
         """The final result, from an engine's. No sample is left `DOUBTFUL`."""
-        given, data = result, ConeData(*(_on_cpu(part) for part in data))
-        result = Result(*(_on_cpu(part) for part in result))
-        if not engine.is_strict:
-            result = self._polish(data, result, rounding)
-        if given.x.requires_grad:
+        given = result
+        with outside_transforms():
+            data, result = ConeData(*map(_on_cpu, data)), Result(*map(_on_cpu, result))
+            if not engine.is_strict:
+                result = self._polish(data, result, rounding)
+        if has_derivative(given.x):
             return self._with_graph(given, result)
         if _is_single(data.b):
             rounding = max(rounding, _SINGLE_ROUNDING)
@@ -107,6 +112,8 @@ class Verifier:
 
         if not engine.is_strict:
             error = self._own.verify_kkt(data, point, g, Point(u, w))
+            if failed := int((finite & ~(error <= KKT_TOLERANCE)).sum()):
+                _log.info("optlayers replaces %d of %d gradients by its own.", failed, len(error))
             if self._own.is_strict:
                 retry(lambda data, point, g: self._own.solve_kkt(data, point, *g))
         retry(self._repair.gradients)
@@ -126,6 +133,11 @@ class Verifier:
         same = (found.info[:, STATUS] == OPTIMAL) & self._agree(
             data.take(optimal), first.x, found.x
         )
+        # Users compare with that library, so they are told when the last digits are not its own.
+        moved = (first.info[:, METHOD] == METHOD_CODES["cvxpylayers"]) & (
+            found.info[:, ITERATIONS] > 0
+        )
+        first.info[moved, METHOD] = METHOD_CODES["cvxpylayers+newton"]
         found.info[same, METHOD], found.info[same, ITERATIONS] = first.info[same, METHOD], 0
         found.info[found.info[:, STATUS] == UNCONVERGED, STATUS] = DOUBTFUL
         return result.update(optimal, found)
@@ -145,7 +157,7 @@ class Verifier:
 
     def _with_graph(self, given: Result, polished: Result) -> Result:
         """Steps that autograd has recorded cannot be repaired, so they must have been right."""
-        x, y, info = (part.to(given.x.device) for part in polished)
+        x, y, info = (part.to(given.x.device, copy=True) for part in polished)
         optimal = given.info[:, STATUS] == OPTIMAL
         right = (info[:, STATUS] == OPTIMAL) & (info[:, ITERATIONS] == given.info[:, ITERATIONS])
         info[optimal & ~right, STATUS] = UNCONVERGED
@@ -188,7 +200,7 @@ class Verifier:
 
 
 def _on_cpu(tensor: Tensor) -> Tensor:
-    return tensor.detach().cpu().double()
+    return unwrapped(tensor).cpu().double()
 
 
 def _is_single(b: Tensor) -> bool:

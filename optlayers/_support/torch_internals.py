@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.nn.modules import module
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
@@ -14,6 +15,7 @@ __all__ = ["tree_leaves", "tree_map", "tree_map_only"]
 
 in_functorch = torch._C._are_functorch_transforms_active
 concatenate_flat = torch._C._nn.flatten_dense_tensors  # `cat` of the flattened, in one call
+outside_transforms = temporarily_clear_interpreter_stack  # where `unwrapped` tensors stay plain
 is_legacy_batched = _functorch.is_legacy_batchedtensor  # under `is_grads_batched=True`
 
 
@@ -40,6 +42,20 @@ def is_transformed(v: Tensor) -> bool:
 def is_tracked(v: Tensor) -> bool:
     """Whether a derivative in v may be asked for."""
     return (v.requires_grad and torch.is_grad_enabled()) or is_transformed(v)
+
+
+def has_derivative(v: Tensor) -> bool:
+    """Whether v itself carries a graph or a tangent, or a transform's wrapper that may."""
+    return (
+        v.requires_grad
+        or _functorch.is_functorch_wrapped_tensor(v)
+        or forward_ad.unpack_dual(v).tangent is not None
+    )
+
+
+def unwrapped(v: Tensor) -> Tensor:
+    """The value of a tensor that is not mapped, free of every kind of derivative."""
+    return torch.func.debug_unwrap(v).detach()
 
 
 def is_vmapped(v: Tensor) -> bool:

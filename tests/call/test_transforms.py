@@ -118,6 +118,7 @@ def test_steps_that_autograd_records_say_what_they_cannot_do():
     layer, p = ball_layer(backend=PDHG(gradient="unrolled", engine="torch")), 3 + randn(2, 3)
     agree(torch.compile(lambda p: layer(p)[0], backend="aot_eager"), normalize, p)
     close(*(torch.func.hessian(f)(p[0]) for f in (lambda p: layer(p)[0], normalize)), 1e-4)
+    close(*(torch.func.jacfwd(f)(p[0]) for f in (lambda p: layer(p)[0], normalize)), 1e-4)
     with pytest.raises(NotImplementedError, match='backend="auto"'):
         vmap(layer)(p)
     torch.compiler.reset()

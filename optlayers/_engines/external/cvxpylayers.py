@@ -1,10 +1,9 @@
 """The CVXPYLayers library as an engine. Nothing that it returns is passed on unchecked.
 
-Where an answer or a gradient fails our check, our own method takes over from it: that is also how
-a sample without a solution gets its certificate.
+Where an answer fails our check, our own method takes over from it: that is also how a sample
+without a solution gets its certificate.
 """
 
-import logging
 import math
 import threading
 import time
@@ -46,8 +45,6 @@ DENSE_LIMIT = 600
 REFINEMENTS, REFINED, HOPELESS = 2, 1e-7, 1e-2
 CLARABEL_ITERATIONS = 200  # its default; an interior-point method that needs more has stalled
 SAMPLES_PER_THREAD = 16  # in one call of the library, whose fixed cost is that of a small solve
-
-_log = logging.getLogger("optlayers")
 
 
 class CVXPYLayersEngine(Engine):
@@ -107,14 +104,9 @@ class CVXPYLayersEngine(Engine):
     def solve_kkt(self, data: ConeData, point: Point, gx: Tensor, gy: Tensor) -> Sensitivity:
         device = gx.device
         data, point = ConeData(*(part.cpu() for part in data)), Point(*(z.cpu() for z in point))
-        gx, gy = gx.cpu(), gy.cpu()
-        found = self._differentiate(data, point, gx, gy)
-        if (rest := ~(found.error <= KKT_TOLERANCE)).any():
-            _log.info("optlayers replaces %d of CVXPYLayers' %d gradients.", rest.sum(), len(rest))
-            again = self._own.solve_kkt(data.select(rest), point.select(rest), gx[rest], gy[rest])
-            for whole, part in zip(found, again, strict=True):
-                whole[rest] = part
-        return Sensitivity(*(part.to(device) for part in found))
+        u, w, error = self._differentiate(data, point, gx.cpu(), gy.cpu())
+        usable = (error <= KKT_TOLERANCE)[:, None]  # the backend solves for the rest
+        return Sensitivity(*(z.to(device) for z in (u.where(usable, 0), w.where(usable, 0), error)))
 
     def _solve(self, data: ConeData, samples: Tensor, deadline: float) -> Point:
         """The library's point for some samples, and zeros where it has none."""
