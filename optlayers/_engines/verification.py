@@ -177,7 +177,9 @@ class Verifier:
         remedies = [
             Remedy(lambda _: first),
             Remedy(solve(balance=False, rounding=rounding), tested),
-            Remedy(self._repair.solve_in_fitted_units),
+            # Parts of the objective may differ in size, which no change of units can undo.
+            Remedy(partial(self._repair.solve_in_fitted_units, 0.03)),
+            Remedy(partial(self._repair.solve_in_fitted_units, 1.0)),
             Remedy(solve(rounding=allowed), tested, shift=allowed),
             Remedy(solve(balance=False, rounding=allowed), tested),
             Remedy(solve(strict=False, patient=True, rounding=allowed)),

@@ -98,13 +98,12 @@ class Automorphisms:
             turn[:, r], turn[:, r + 1] = -(1 - alpha) * boost, alpha * boost
 
         for start, i, j in self._matrices:
-            diagonal = start + np.flatnonzero(i == j)
-            up, down = (
-                _shortfall(v[:, diagonal], d[:, diagonal]) for v, d in ((s, primal), (y, dual))
-            )
+            rows = slice(start, start + len(i))
+            up, down = (_of_diagonal(v[:, rows], d[:, rows], i, j) for v, d in ((s, primal), (y, dual)))
             widest = np.where(up.max(1, keepdims=True) >= down.max(1, keepdims=True), up, -down)
-            half = _furthest(widest) / 2
-            turn[:, start : start + len(i)] = half[:, i] + half[:, j]
+            even = _evening(s[:, rows][:, i == j], y[:, rows][:, i == j])
+            half = np.where(even.any(1, keepdims=True), even, _furthest(widest)) / 2
+            turn[:, rows] = half[:, i] + half[:, j]
         return turn
 
     def basis(self) -> sp.csr_array:
@@ -124,6 +123,26 @@ def _shortfall(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """log(largest value / size) along the last axis, where that is positive."""
     logarithm = np.log(values.max(-1, keepdims=True) / sizes)
     return np.nan_to_num(logarithm, nan=0, posinf=_FURTHEST, neginf=0).clip(min=0)
+
+
+def _of_diagonal(values: np.ndarray, sizes: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """The shortfall of a matrix's diagonal. Beside an entry M_ij, M_jj matters from M_ij²/M_ii."""
+    diagonal, square = values[:, i == j], np.zeros((len(values), i[-1] + 1, i[-1] + 1))
+    square[:, i, j] = square[:, j, i] = sizes * (i != j)
+    implied = np.where(square > 0, square**2 / diagonal[:, None], 0).max(2)
+    implied = np.where(implied > 0, np.maximum(implied, diagonal), np.inf)
+    return _shortfall(diagonal, np.minimum(sizes[:, i == j], implied))
+
+
+def _evening(s: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The least logarithms that leave no s_i y_j above the largest s_i y_i, which they keep.
+
+    They are zero where there is little to gain, or where that product is only rounding.
+    """
+    energy, (S, Y) = (s * y).max(1, keepdims=True), (v.max(1, keepdims=True) for v in (s, y))
+    root = np.sqrt(energy / (S * Y))
+    factors = np.log(np.clip(1, y / (Y * root), S * root / s))
+    return np.where((root > 1e-7) & (root < 0.03), factors, 0)
 
 
 def _spread(

@@ -112,9 +112,9 @@ class Repair:
         final.info[left[_error(final.info[left]) <= self._tolerance], STATUS] = OPTIMAL
         return final
 
-    def solve_in_fitted_units(self, data: ConeData) -> Result:
+    def solve_in_fitted_units(self, cost_weight: float, data: ConeData) -> Result:
         structure = self._structure
-        units = log_fit.fit(structure, data, data.batch)
+        units = log_fit.fit(structure, data, data.batch, cost_weight)
         conditions = structure.scaled(structure.conditions(data, units.turn), units.unit)
         found = self._inner.solve(structure.cone_data(conditions))
         return Result(*self._point(units.restore(_joined(found))), found.info)

@@ -16,7 +16,8 @@ from optlayers._engines.repair.structure import Structure
 _STEPS = 300  # of LSMR; only orders of magnitude matter
 
 
-def fit(structure: Structure, data: ConeData, batch: int) -> Units:
+def fit(structure: Structure, data: ConeData, batch: int, cost_weight: float) -> Units:
+    """`cost_weight` is the say that P and q have, beside A and b."""
     n, m, turns = structure.n, structure.m, structure.automorphisms.basis()
     K, c = structure.conditions(data, np.zeros((batch, m)))
     # The unknowns: a factor for each column and each cone, one for the objective, and the turns.
@@ -30,11 +31,14 @@ def fit(structure: Structure, data: ConeData, batch: int) -> Units:
         [sp.vstack([factors[rows] + factors[columns], factors]), in_objective], "csr"
     )
 
+    say = np.where(in_objective.toarray()[:, 0] > 0, cost_weight, 1)
+    design = sp.diags_array(say) @ design
+
     solutions = []
     for entries in abs(np.hstack([K[:, upper], c])):
         present = design[np.flatnonzero(entries)]
-        weights = 1 / np.sqrt((present * present).sum(0).clip(min=1))
-        logarithms = np.log(entries[entries > 0])
+        weights = 1 / np.sqrt((present * present).sum(0).clip(min=cost_weight**2))
+        logarithms = (say * np.log(entries))[entries > 0]
         solutions.append(weights * lsmr(present * weights, -logarithms, maxiter=_STEPS)[0])
     logs, free, cost = np.split(np.array(solutions), [n + m, -1], axis=1)
     # Scaling the objective is the same as trading a factor between x and y.

@@ -22,9 +22,12 @@ from optlayers._engines.repair.structure import Conditions, Structure, norm_inf
 
 ROUNDING = 1e-15  # a relative residual below this is not worth correcting
 _MOST_ROUNDS = 30
+_NEAR = 1e-2  # the error below which Newton's method may be tried
 _PATIENCE = 4  # rounds in a row that fail to cut the residual to this fraction:
 _PROGRESS = 0.2
-_ROOM = 1e4  # how many times the residual a slack or a multiplier may move in one round
+# How many times the residual a slack or a multiplier may move in one round: the least is for a
+# point that is far off, which the engine must find afresh, and the most for one that is close.
+_ROOM = 10.0, 1e4
 _LONGEST_STEP = 1e3  # of Newton's method, in sizes of an entry; more means a singular system
 
 
@@ -56,7 +59,7 @@ def refine(
         frame = frame._replace(residual=residual).select(going)
         samples, least, stalls = samples[going], np.minimum(least, length)[going], stalls[going]
 
-        z, by_newton = frame.z.copy(), (stalls % 2 == 1) & pivoted.fits(structure)
+        z, by_newton = frame.z.copy(), (stalls % 2 == 1) & (frame.errors.max(1) < _NEAR) & pivoted.fits(structure)
         if by_newton.any():
             z[by_newton] += _newton_step(frame.select(by_newton), stalls[by_newton])
             best.iterations[samples[by_newton]] += 1
@@ -73,11 +76,11 @@ def refine(
 def _correction(frame: Frame, engine: Engine, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step that the engine finds, and its iterations.
 
-    Each cone's s and y are shrunk together until they are at most `_ROOM` times the residual. That
+    Each cone's s and y are shrunk together until they are a modest multiple of the residual. That
     keeps the linearization, and leaves a program in which everything has about one size.
     """
     structure, K = frame.units.structure, frame.conditions.K
-    n, room = structure.n, _ROOM * length[:, None]
+    n, room = structure.n, (length * np.clip(_ROOM[0] / frame.errors.max(1), *_ROOM))[:, None]
     shrink = 1 / np.maximum(structure.by_cone(np.maximum, abs(frame.z[:, n:] - frame.s)), room)
     shrink[:, : structure.cones.zero] = 0
     start = np.hstack([np.zeros((len(K), n)), shrink * frame.z[:, n:]])
