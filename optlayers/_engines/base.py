@@ -27,6 +27,7 @@ class Attempt(NamedTuple):
 
     Attributes:
         balance: Whether to undo the units of the data. If not, they are only adjusted a little.
+        is_scaled: Whether the data is in units in which the solution is about one.
         strict: Whether an answer must pass the componentwise test. A sample that fails it, or that
             the quick methods cannot solve, then comes back `DOUBTFUL`.
         patient: Whether to go on to long runs of PDHG if the quick methods fail.
@@ -34,9 +35,10 @@ class Attempt(NamedTuple):
     """
 
     balance: bool = True
+    is_scaled: bool = False
     strict: bool = True
-    patient: bool = False
     rounding: float = 0.0
+    patient: bool = False
 
 
 class Engine(ABC):

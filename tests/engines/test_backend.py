@@ -7,10 +7,10 @@ import cvxpy as cp
 import pytest
 import torch
 
-from optlayers._engines.base import Sensitivity
 from optlayers import PDHG, ConvexLayer, GradientWarning, Status
 from optlayers._conic.constants import STATUS, UNCONVERGED
 from optlayers._engines import backend, pieces
+from optlayers._engines.base import Sensitivity
 from optlayers._engines.pytorch.engine import TorchEngine
 from optlayers._engines.repair import Repair
 from optlayers._support import memory
@@ -88,7 +88,9 @@ def test_a_poorly_solved_system_is_named_and_stays_finite(Engine, mode, monkeypa
     def fail_where_marked(self, data, point, gx, gy):
         u, w, error = TorchEngine.solve_kkt(self, data, point, gx, gy)
         bad = (point.x[:, :, None] - marked).abs().amin((1, 2)) < 1e-6
-        return Sensitivity(u.masked_fill(bad[:, None], math.nan), w, error.masked_fill(bad, math.nan))
+        return Sensitivity(
+            u.masked_fill(bad[:, None], math.nan), w, error.masked_fill(bad, math.nan)
+        )
 
     Engine.solve_kkt, marked = fail_where_marked, 77.0
     monkeypatch.setattr(

@@ -28,7 +28,7 @@ from optlayers._engines.kernels.linalg.vectors import (
 from optlayers._engines.kernels.scaling import equilibrate
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, ratio
-from optlayers._engines.kernels.simd.lanes import Lanes, Mask, maximum, minimum, where
+from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, maximum, minimum, where
 from optlayers._engines.kernels.simd.spans import (
     Arena,
     Indices,
@@ -68,6 +68,7 @@ class Tables(NamedTuple):
     A: np.ndarray
     b: np.ndarray
     balance: bool = True  # this and the rest are as in `Attempt`
+    is_scaled: bool = False
     strict: bool = True
     rounding: float = 0.0
 
@@ -154,7 +155,7 @@ def _load_vectors(problem: Problem, tables: Tables, samples: Indices, arena: Are
 
     unconstrained = ratio(norm_inf(q), statistics[MOST_CURVATURE])
     least = minimum(least_positive(b), where(unconstrained > 0.0, unconstrained, HUGE))
-    statistics[LEAST_PRIMAL] = where(least < HUGE, least, 1.0)
+    statistics[LEAST_PRIMAL] = like(q, 1.0) if tables.is_scaled else where(least < HUGE, least, 1.0)
     violation = take(arena, len(b))
     for i in range(len(b)):
         violation[i] = -b[i]

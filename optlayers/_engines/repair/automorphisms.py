@@ -99,7 +99,9 @@ class Automorphisms:
 
         for start, i, j in self._matrices:
             rows = slice(start, start + len(i))
-            up, down = (_of_diagonal(v[:, rows], d[:, rows], i, j) for v, d in ((s, primal), (y, dual)))
+            up, down = (
+                _of_diagonal(v[:, rows], d[:, rows], i, j) for v, d in ((s, primal), (y, dual))
+            )
             widest = np.where(up.max(1, keepdims=True) >= down.max(1, keepdims=True), up, -down)
             even = _evening(s[:, rows][:, i == j], y[:, rows][:, i == j])
             half = np.where(even.any(1, keepdims=True), even, _furthest(widest)) / 2

@@ -81,7 +81,7 @@ class Repair:
     def _inner(self) -> Engine:
         """The engine for programs that are already in good units."""
         engine = self._make_engine(self._structure.pattern, PDHG(max_iterations=_ROUND_ITERATIONS))
-        return engine.trying(Attempt(balance=False, strict=False))
+        return engine.trying(Attempt(balance=False, is_scaled=True, strict=False))
 
     @np.errstate(all="ignore")
     def answers(

@@ -59,7 +59,10 @@ def refine(
         frame = frame._replace(residual=residual).select(going)
         samples, least, stalls = samples[going], np.minimum(least, length)[going], stalls[going]
 
-        z, by_newton = frame.z.copy(), (stalls % 2 == 1) & (frame.errors.max(1) < _NEAR) & pivoted.fits(structure)
+        z, by_newton = (
+            frame.z.copy(),
+            (stalls % 2 == 1) & (frame.errors.max(1) < _NEAR) & pivoted.fits(structure),
+        )
         if by_newton.any():
             z[by_newton] += _newton_step(frame.select(by_newton), stalls[by_newton])
             best.iterations[samples[by_newton]] += 1

@@ -34,6 +34,7 @@ class Sample:
     y: np.ndarray
     status: int = OPTIMAL
     q_shift: np.ndarray | float = 0.0
+    tangents: tuple = ()  # bases of the changes of s and of y that keep them complementary
 
 
 class Planted(NamedTuple):
@@ -73,7 +74,7 @@ class Planted(NamedTuple):
         return torch.tensor(weights)
 
 
-def _random_cones(rng):
+def random_cones(rng):
     def count(chance, most):
         return int(rng.integers(1, most + 1)) if rng.random() < chance else 0
 
@@ -85,18 +86,19 @@ def _random_cones(rng):
         exponential=count(0.3, 3),
         power=tuple(rng.uniform(0.1, 0.9, count(0.3, 3)).round(2).tolist()),
     )
-    return cones if cones.rows else _random_cones(rng)
+    return cones if cones.rows else random_cones(rng)
 
 
-def _is_regular(F, A, s, y):
-    """Whether the optimality conditions, linearized along the pairs' tangents, fix x and y."""
-    m = len(A)
-    ds, dy = np.split(np.linalg.svd(np.hstack([s.imag, y.imag]) / STEP)[2][:m].T, 2)
-    sizes = np.linalg.svd(np.block([[F.T @ F, A.T @ dy], [A, ds]]), compute_uv=False)
-    return sizes[0] < CONDITION * sizes[-1]
+def _tangents(s, y):
+    return np.split(np.linalg.svd(np.hstack([s.imag, y.imag]) / STEP)[2][: s.shape[1]].T, 2)
 
 
-def _regular_samples(rng, cones, count, shared):
+def linearized(F, A, ds, dy):
+    """The optimality conditions along the pairs' tangents. If this is regular, it fixes x and y."""
+    return np.block([[F.T @ F, A.T @ dy], [A, ds]])
+
+
+def regular_samples(rng, cones, count, shared, condition=CONDITION):
     """Samples of one pattern with unique, differentiable solutions; None if those are rare."""
     m, active = cones.rows, rng.integers(cones.nonnegative + 1)
     many, one = Dice(rng, m + 3), Dice(rng, 1)
@@ -104,7 +106,7 @@ def _regular_samples(rng, cones, count, shared):
         np.linalg.matrix_rank(part.imag / STEP, tol=1e-9)
         for part in complementary_pair(many, cones, active)
     )
-    rank = rng.choice([0, 0, 2, 5, 8])
+    rank = rng.choice([0, 0, 2, 5, 8]) * max(1, m // 30)
     n = max(2, rng.integers(m - s_moves, y_moves + rank + 1))
     F_mask = np.eye(n, dtype=bool)[rng.permutation(n)[:rank]]
     F_mask |= rng.random(F_mask.shape) < rng.choice([0, 0.3, 1])
@@ -119,8 +121,10 @@ def _regular_samples(rng, cones, count, shared):
         if not shared:
             F, A = one.normal(*F_mask.shape)[0], one.normal(m, n)[0]
         s, y = complementary_pair(many, cones, active)
-        if _is_regular(F.real * F_mask, A.real * A_mask, s, y):
-            samples.append(Sample(F * F_mask, A * A_mask, one.normal(n)[0], s[0], y[0]))
+        tangents = _tangents(s, y)
+        if np.linalg.cond(linearized(F.real * F_mask, A.real * A_mask, *tangents)) < condition:
+            x = one.normal(n)[0]
+            samples.append(Sample(F * F_mask, A * A_mask, x, s[0], y[0], tangents=tangents))
     return samples
 
 
@@ -232,8 +236,8 @@ def plant(seed, count=SAMPLES, cones=None):
         name = f"scaled {kind}"
     shared, samples, wanted = kind == "solvable" and rng.random() < 0.4, None, cones
     while not samples:
-        cones = wanted or _random_cones(rng)
-        samples = _regular_samples(rng, cones, count, shared)
+        cones = wanted or random_cones(rng)
+        samples = regular_samples(rng, cones, count, shared)
     unique = len(samples[0].x)
     if kind == "degenerate":
         flaw, cones, unique = _make_degenerate(rng, cones, samples)
