@@ -63,7 +63,8 @@ class KernelEngine(Engine):
 
     def _tables(self, data: Arrays, batch: int, rounding: float) -> Tables:
         P, q, A, b = _checked(data, self._sizes, batch)
-        return Tables(P, q, A, b, self.attempt.balance, self.attempt.strict, rounding)
+        attempt = self.attempt
+        return Tables(P, q, A, b, attempt.balance, attempt.is_scaled, attempt.strict, rounding)
 
     def bytes_needed(self, samples: int) -> int:
         return self._solver.bytes_needed(samples, torch.get_num_threads())

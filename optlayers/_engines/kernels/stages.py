@@ -37,6 +37,9 @@ _COSTLY_FACTOR_STEPS = (
 # A point within the tolerance can still hold a wrong guess at what is active, and so give a wrong
 # gradient. The finishes therefore try for this fraction of it.
 _TIGHTER = 1e-4
+_LONG_RUN = (
+    100 * CHECK_EVERY
+)  # steps, after which a sample within the tolerance stops trying for it
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
@@ -118,10 +121,8 @@ class Solver:
         The interior-point method costs about a dozen factorizations, and seldom fails. Cheaper
         attempts come before it, and long runs of PDHG are the last resort.
         """
-        (step, newton), tolerance = (
-            plan.costs,
-            min(self.tolerance, max(self.tolerance / 10, 1e-13)),
-        )
+        step, newton = plan.costs
+        tolerance = min(self.tolerance, max(self.tolerance / 10, 1e-13))
         suits_newton = plan.suits_newton
         tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
         if newton < math.inf:
@@ -136,7 +137,7 @@ class Solver:
                 if suits_newton and not (isinstance(plan, DensePlan) and plan.shape.cones.widest):
                     yield Stage(tight, pdhg_steps=steps, newton_steps=8)
             yield Stage(tight, interior_point=True)
-        steps = 25 * CHECK_EVERY
+        steps = _LONG_RUN // 4
         while True:
             yield Stage(tolerance, pdhg_steps=steps, newton_steps=4 if newton < steps * step else 0)
             steps *= 2
@@ -151,16 +152,15 @@ class Solver:
                 stage = stage._replace(pdhg_steps=room)
             factorizations = 12 if stage.interior_point else stage.newton_steps / 2
             cost = stage.pdhg_steps * costs.step
-            if (
-                factorizations
-            ):  # costs.newton is infinite if the factor does not fit: 0 * inf is NaN
+            if factorizations:  # costs.newton can be infinite, and 0 * inf is NaN
                 cost += factorizations * costs.newton
             call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations)
             if not np.count_nonzero(status):
                 return
             error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
             last = (iterations >= limit) | bool(call.counters[STOP])
-            within = left & (error <= self.tolerance) & (last | stage.interior_point)
+            final = stage.interior_point or stage.pdhg_steps >= _LONG_RUN
+            within = left & (error <= self.tolerance) & (last | final)
             status[within] = DOUBTFUL if call.tables.strict else OPTIMAL
             if stage.interior_point and not patient:  # other units are a better bet than PDHG
                 status[(status == UNCONVERGED) & ~last] = DOUBTFUL

@@ -36,15 +36,15 @@ def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarr
         for regularization in pivoted.REGULARIZATIONS:
             if not len(left := np.flatnonzero(error > _AIM if at is v else error > KKT_TOLERANCE)):
                 break
-            system = pivoted.System(
-                structure, K[left], at[left], np.full(len(left), regularization)
-            )
+            system = pivoted.System(structure, K[left], at[left], regularization)
             found = system.solve(g[left])
             reached = _error(frame.select(left), at[left], g[left], found)
-            better = (reached <= KKT_TOLERANCE) & (reached < error[left])
-            if regularization < pivoted.REGULARIZATIONS[0]:
-                # Else constraints that are redundant but for rounding would be told apart.
-                better &= error[left] > KKT_TOLERANCE
+            # A solution that passes gives way only to a far better one, safely regularized.
+            # Else constraints that are redundant but for rounding would be told apart.
+            is_far_better = (reached < error[left] / 100) & (
+                regularization == pivoted.REGULARIZATIONS[0]
+            )
+            better = (reached <= KKT_TOLERANCE) & (is_far_better | (error[left] > KKT_TOLERANCE))
             best[left[better]], error[left[better]] = found[better], reached[better]
     return frame.units.restore(best), error
 

@@ -109,7 +109,9 @@ class Repair:
             left = left[~decided]
             if not len(left) or time.monotonic() > deadline:
                 break
-        final.info[left[_error(final.info[left]) <= self._tolerance], STATUS] = OPTIMAL
+        final.info[left[_error(final.info[left]) <= max(self._tolerance, rounding)], STATUS] = (
+            OPTIMAL
+        )
         return final
 
     def solve_in_fitted_units(self, cost_weight: float, data: ConeData) -> Result:
@@ -135,7 +137,9 @@ class Repair:
         info[rest, STATUS], info[rest, PRIMAL_RESIDUAL:] = UNCONVERGED, np.inf
         if is_point.any():
             some = data.select(torch.from_numpy(is_point))
-            refined = refine(structure, self._inner, some, z[is_point], self._aim, deadline)
+            refined = refine(
+                structure, self._inner, some, z[is_point], self._aim, rounding, deadline
+            )
             z[is_point], at = refined.z, np.flatnonzero(is_point)
             info[at, PRIMAL_RESIDUAL], info[at, DUAL_RESIDUAL] = refined.errors.T
             info[at, GAP] = self._gap(some, refined.z)
@@ -159,7 +163,9 @@ class Repair:
         # A part that is too small to show in the answer can still have a large derivative.
         if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():
             some = data.select(torch.from_numpy(rough))
-            z[rough] = refine(structure, self._inner, some, z[rough], self._aim, np.inf).z
+            z[rough] = refine(
+                structure, self._inner, some, z[rough], self._aim, KKT_TOLERANCE, np.inf
+            ).z
             frame = Frame.at(structure, data, z)
         uw, error = gradient.differentiate(frame, self._inner, _joined(g))
         error = np.maximum(error, frame.errors.max(1) / 10)

@@ -33,15 +33,19 @@ class System:
     """A batch's systems as one matrix, with D the Jacobian of the projection at v."""
 
     def __init__(
-        self, structure: Structure, K: np.ndarray, v: np.ndarray, regularization: np.ndarray
+        self, structure: Structure, K: np.ndarray, v: np.ndarray, regularization: np.ndarray | float
     ) -> None:
         (batch, m), n = v.shape, structure.n
         self._D = _jacobian(structure, v)
         whole = _stack(np.nan_to_num(K), structure.rows, structure.columns, n + m)
         self._matrix = self._D @ whole + self._D - sp.eye_array(batch * (n + m))
-        shift = regularization[:, None] * np.r_[np.ones(n), -np.ones(m)]
+        shift = regularization * np.r_[np.ones(n), -np.ones(m)]
         try:
-            self._solve = splu(sp.csc_array(self._matrix + sp.diags_array(shift.ravel()))).solve
+            self._solve = splu(
+                sp.csc_array(
+                    self._matrix + sp.diags_array(np.broadcast_to(shift, (batch, n + m)).ravel())
+                )
+            ).solve
         except RuntimeError:  # a pivot was exactly zero
             self._solve = np.zeros_like
 

@@ -28,6 +28,7 @@ _PROGRESS = 0.2
 # How many times the residual a slack or a multiplier may move in one round: the least is for a
 # point that is far off, which the engine must find afresh, and the most for one that is close.
 _ROOM = 10.0, 1e4
+_LOOSE = 1e-3  # how far the constraints of a correction may disagree, where the inputs are rounded
 _LONGEST_STEP = 1e3  # of Newton's method, in sizes of an entry; more means a singular system
 
 
@@ -40,12 +41,22 @@ class Refined(NamedTuple):
 
 
 def refine(
-    structure: Structure, engine: Engine, data: ConeData, z: np.ndarray, aim: float, deadline: float
+    structure: Structure,
+    engine: Engine,
+    data: ConeData,
+    z: np.ndarray,
+    aim: float,
+    rounding: float,
+    deadline: float,
 ) -> Refined:
+    """A primal residual within the inputs' `rounding` is left alone, and counts as zero."""
+    if rounding:
+        engine = engine.trying(engine.attempt._replace(rounding=_LOOSE))
     best = Refined(z.copy(), np.full((len(z), 2), np.inf), np.zeros(len(z)))
     samples, least, stalls = np.arange(len(z)), np.full(len(z), np.inf), np.zeros(len(z), int)
     for _ in range(_MOST_ROUNDS):
         frame = Frame.at(structure, data.select(torch.from_numpy(samples)), z)
+        frame.residual[frame.errors[:, 0] <= rounding, structure.n :] = 0
         better = frame.errors.max(1) < best.errors[samples].max(1)
         best.z[samples[better]] = frame.units.restore(frame.z)[better]
         best.errors[samples[better]] = frame.errors[better]
@@ -64,7 +75,7 @@ def refine(
             (stalls % 2 == 1) & (frame.errors.max(1) < _NEAR) & pivoted.fits(structure),
         )
         if by_newton.any():
-            z[by_newton] += _newton_step(frame.select(by_newton), stalls[by_newton])
+            z[by_newton] += _newton_step(frame.select(by_newton), stalls[by_newton], rounding)
             best.iterations[samples[by_newton]] += 1
         if not by_newton.all():
             step, iterations = _correction(
@@ -98,9 +109,12 @@ def _correction(frame: Frame, engine: Engine, length: np.ndarray) -> tuple[np.nd
     return step, info[:, ITERATIONS]
 
 
-def _newton_step(frame: Frame, stalls: np.ndarray) -> np.ndarray:
+def _newton_step(frame: Frame, stalls: np.ndarray, rounding: float) -> np.ndarray:
     structure, n = frame.units.structure, frame.units.structure.n
-    regularization = np.where(stalls == 1, *pivoted.REGULARIZATIONS[::-1])
+    safe, least = pivoted.REGULARIZATIONS
+    regularization = np.where(stalls[:, None] == 1, least, np.full(frame.z.shape, safe))
+    if rounding:  # rows that differ only by rounding must not be told apart
+        regularization[:, n:] = safe
     system = pivoted.System(structure, frame.conditions.K, frame.z[:, n:] - frame.s, regularization)
     step = -system.solve(frame.residual)
     return np.where(norm_inf(step / frame.size) <= _LONGEST_STEP, step, 0)
