@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optlayers._conic.constants import CHECK_EVERY
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, Layout, in_eigenbases
 from optlayers._engines.kernels.cones.semidefinite import SQUARES
 from optlayers._engines.kernels.kkt import KKTLayout, coupling_pattern
@@ -57,8 +58,10 @@ class Plan:
         compiled: The machine code of each entry point and width that has been used.
         workspace: How many values a lane needs, without and with a factorization.
         suits_newton: Whether Newton's method is worth trying after only a few steps of PDHG.
+        fewest_steps: How many those are, at the least.
     """
 
+    fewest_steps = CHECK_EVERY
     widest: int
     costs: Costs
     workspace: tuple[int, int]
@@ -143,6 +146,10 @@ class DensePlan(Plan):
         self.no_kkt_layout = self.no_kkt_layout._replace(dense=EMPTY)
         self.range_space = False
         self.owners = partition.curved_owners
+        if cones.widest:  # from afar, Newton's method converges on little but a projection
+            self.suits_newton &= len(self.owners[0]) > 0
+        else:  # a step reads the whole block, and costs nearly what one of Newton's does
+            self.fewest_steps //= 2
         entries, sides = 2 * len(A.rest[0]) + len(P.rest[0]), cones.sides.astype(float)
         stored = outlines.A_size + outlines.P_size + entries
         lean = full = stored + (_VECTORS + 4) * nodes + 3 * self._bases + 200

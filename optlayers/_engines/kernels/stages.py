@@ -1,4 +1,4 @@
-"""Solving a batch on the CPU: which method runs when, in how many lanes, on how many threads."""
+"""Solving a batch on the CPU: which method runs when."""
 
 import math
 import threading
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba import typeof
 
 from optlayers._conic.constants import (
     CHECK_EVERY,
@@ -19,18 +18,12 @@ from optlayers._conic.constants import (
     UNCONVERGED,
 )
 from optlayers._engines.kernels import entries, sweep
-from optlayers._engines.kernels.entries import Adjoint, Progress, Stage, ThreadWork
-from optlayers._engines.kernels.linalg import blas
-from optlayers._engines.kernels.plan import DensePlan, Plan, Plans
+from optlayers._engines.kernels.call import Call, lanes_for
+from optlayers._engines.kernels.entries import Adjoint, Progress, Stage
+from optlayers._engines.kernels.plan import Plan, Plans
 from optlayers._engines.kernels.problem import Tables
-from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
-from optlayers._engines.kernels.simd.lanes import WIDTH
-from optlayers._engines.kernels.simd.spans import new_buffer
-from optlayers._engines.kernels.simd.threads import run_alone, run_together
+from optlayers._engines.kernels.simd.interrupts import STOP
 
-_HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
-_SHARED_WORK = 30_000_000  # multiply-adds in a lone sample's factorization that threads can share
-_WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _COSTLY_FACTOR_STEPS = (
     80  # a factorization that costs this many steps lets PDHG try on its own first
 )
@@ -52,7 +45,7 @@ class Solver:
 
     def bytes_needed(self, batch: int, threads: int) -> int:
         plan = self.plans.choose(batch)
-        width = _width(plan, batch)
+        width = lanes_for(plan, batch, threads)
         lanes = width * min(threads, -(-batch // width))
         return 8 * (lanes * plan.workspace[True] + 3 * batch * (plan.n + plan.m))
 
@@ -71,7 +64,7 @@ class Solver:
         if start is not None:
             x[:], y[:] = start
         progress = Progress(x, y, _UNSOLVED.repeat(batch, 0), np.zeros((batch, 1)))
-        call = _Call(plan, tables, batch, threads)
+        call = Call(plan, tables, batch, threads)
         if time_limit is None:
             self._take_stages(call, progress, start is not None, patient)
             return progress
@@ -96,7 +89,7 @@ class Solver:
         adjoint = Adjoint(
             x, y, gx, gy, np.empty(gx.shape), np.empty(gy.shape), np.empty((batch, 1))
         )
-        call = _Call(plan, tables, batch, threads)
+        call = Call(plan, tables, batch, threads)
         if unrolled:
             sweep.run(call, adjoint, self.max_iterations)
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
@@ -111,7 +104,7 @@ class Solver:
         """The residuals of the gradient's system, for the vectors x, y, gx, gy, u and w."""
         error = np.empty((len(vectors[2]), 1))
         plan = self.plans.choose(len(error), tables)
-        call, cost = _Call(plan, tables, len(error), threads), 10 * plan.costs.step
+        call, cost = Call(plan, tables, len(error), threads), 10 * plan.costs.step
         call.run(entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=0)
         return error[:, 0]
 
@@ -121,20 +114,18 @@ class Solver:
         The interior-point method costs about a dozen factorizations, and seldom fails. Cheaper
         attempts come before it, and long runs of PDHG are the last resort.
         """
-        step, newton = plan.costs
+        (step, newton), suits_newton = plan.costs, plan.suits_newton
         tolerance = min(self.tolerance, max(self.tolerance / 10, 1e-13))
-        suits_newton = plan.suits_newton
         tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
         if newton < math.inf:
-            block = CHECK_EVERY // 2 if isinstance(plan, DensePlan) else CHECK_EVERY
-            steps = block * max(round(newton / step / block), 1)
+            steps = plan.fewest_steps * max(round(newton / step / plan.fewest_steps), 1)
             if newton > _COSTLY_FACTOR_STEPS * step:
                 yield Stage(tolerance, pdhg_steps=2 * steps, newton_steps=4 if suits_newton else 0)
                 yield Stage(tolerance, pdhg_steps=3 * steps, newton_steps=2)
             else:
                 if warm:
                     yield Stage(tight, newton_steps=6)
-                if suits_newton and not (isinstance(plan, DensePlan) and plan.shape.cones.widest):
+                if suits_newton:
                     yield Stage(tight, pdhg_steps=steps, newton_steps=8)
             yield Stage(tight, interior_point=True)
         steps = _LONG_RUN // 4
@@ -142,7 +133,7 @@ class Solver:
             yield Stage(tolerance, pdhg_steps=steps, newton_steps=4 if newton < steps * step else 0)
             steps *= 2
 
-    def _take_stages(self, call: "_Call", progress: Progress, warm: bool, patient: bool) -> None:
+    def _take_stages(self, call: Call, progress: Progress, warm: bool, patient: bool) -> None:
         """Each stage regroups the samples that are left, so a slow one holds up no others."""
         (x, y, info, _), costs = progress, call.plan.costs
         limit = room = self.max_iterations
@@ -171,51 +162,3 @@ class Solver:
             if not stage.pdhg_steps:  # a finish that ends far off is no place to go on from
                 lost = left & ~(error < (1e-3 if stage.interior_point else 1))
                 x[lost], y[lost], info[lost, PRIMAL_RESIDUAL:] = 0.0, 0.0, np.inf
-
-
-def _width(plan: Plan, batch: int) -> int:
-    """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
-    room = _WIDE_BYTES // (8 * plan.workspace[True]) if batch > 2 and plan.widest > 1 else 1
-    return WIDTH if room >= WIDTH else WIDTH // 2 if room >= WIDTH // 2 else 1
-
-
-class _Call:
-    """The samples of a batch that still need work, and the threads that do it."""
-
-    def __init__(self, plan: Plan, tables: Tables, batch: int, threads: int) -> None:
-        self.plan, self.tables, self.batch = plan, tables, batch
-        self.threads, self.width = threads, _width(plan, batch)
-        self.samples, self.counters = np.arange(batch), np.zeros(2, np.intp)
-
-    def stop(self) -> None:
-        self.counters[STOP] = 1
-
-    def run(self, kernel: Any, *arguments: Any, cost: float, factors: float) -> None:
-        """Run a kernel over the samples, at an estimated cost and factorizations for each group."""
-        plan, width, samples = self.plan, self.width, self.samples
-        groups = -(-len(samples) // width)
-        if groups * width > len(samples):
-            samples = samples.take(np.arange(groups * width), mode="clip")
-        shared = len(self.tables.P) == len(self.tables.A) == 1
-        alike = factors * (self.batch if shared else 1)
-        patterns = plan.structure, plan.layout_for(alike) if factors else plan.no_kkt_layout
-        self.counters[NEXT] = 0
-
-        def task() -> None:
-            buffer = new_buffer(plan.workspace[factors > 0], width)
-            work = ThreadWork(samples, self.counters, np.zeros(2, np.intp), buffer)
-            everything = work, patterns, self.tables, *arguments
-            # Numba takes longer to type these arguments than a small problem takes to solve.
-            if (kernel, width) not in plan.compiled:
-                plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
-            plan.compiled[kernel, width](*everything)
-
-        team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
-        if not isinstance(plan, DensePlan):
-            run_together(task, team, self.stop) if team > 1 else task()
-        elif groups < self.threads and team <= 1 and plan.dense_work > _SHARED_WORK:
-            with blas.limited_to(self.threads):
-                run_alone(task, self.threads)
-        else:
-            with blas.limited_to(1):
-                run_together(task, team, self.stop) if team > 1 else task()

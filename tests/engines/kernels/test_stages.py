@@ -13,7 +13,7 @@ from optlayers import PDHG, ConvexLayer
 from optlayers._conic.constants import INVALID, ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers._conic.optimality import verify
 from optlayers._conic.standard_form import ConeData, Point
-from optlayers._engines.kernels import plan, stages
+from optlayers._engines.kernels import call, plan, stages
 from optlayers._engines.kernels.engine import KernelEngine
 from optlayers._engines.kernels.entries import Stage
 from tests.support.planted import FAULTS, KINDS, plant, tally, through_engine
@@ -91,15 +91,15 @@ def test_a_warm_start_at_the_solution_takes_no_step():
 
 def test_threads_are_as_many_as_torch_allows_and_change_nothing(monkeypatch):
     planted, seen, outcomes = plant(0, count=200), [], []
-    run = stages.run_together
+    run = call.run_together
 
     def spy(task, threads, stop):
         everyone = threading.Barrier(threads)
         seen.append(threads)
         run(lambda: (everyone.wait(30), task()), threads, stop)
 
-    monkeypatch.setattr(stages, "run_together", spy)
-    monkeypatch.setattr(stages, "_HAND_OFF", 0)
+    monkeypatch.setattr(call, "run_together", spy)
+    monkeypatch.setattr(call, "_HAND_OFF", 0)
     for threads in (1, 2):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         outcomes.append(engine_for(planted.pattern).solve(planted.data))

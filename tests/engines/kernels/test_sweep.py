@@ -6,7 +6,8 @@ import torch
 
 from optlayers import PDHG, ConvexLayer, GradientWarning
 from optlayers._conic.cones import Cones
-from optlayers._engines.kernels import entries, stages
+from optlayers._engines.kernels import entries
+from optlayers._engines.kernels.call import Call
 from optlayers._engines.kernels.engine import KernelEngine
 from tests.support.layers import ball_layer, close, double, normalize, randn
 from tests.support.planted import plant, tally, through_engine
@@ -15,14 +16,14 @@ from tests.support.planted import plant, tally, through_engine
 @pytest.fixture
 def solved_for(monkeypatch):
     """The samples whose gradient the sweep has left to the direct methods."""
-    samples, run = set(), stages._Call.run
+    samples, run = set(), Call.run
 
     def watched(self, kernel, *arguments, **options):
         if kernel is entries.differentiate:
             samples.update(self.samples.tolist())
         run(self, kernel, *arguments, **options)
 
-    monkeypatch.setattr(stages._Call, "run", watched)
+    monkeypatch.setattr(Call, "run", watched)
     return samples
 
 

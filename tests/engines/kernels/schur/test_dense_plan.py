@@ -7,7 +7,7 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from optlayers import PDHG, ConvexLayer, Status
-from optlayers._engines.kernels import plan, stages
+from optlayers._engines.kernels import call, plan, stages
 from optlayers._engines.kernels.engine import KernelEngine
 from optlayers._engines.kernels.entries import Stage
 from optlayers._engines.kernels.linalg import blas
@@ -161,6 +161,18 @@ def test_decides_planted_problems(plans_used):
     assert all(isinstance(used, plan.DensePlan) for used in plans_used)
     assert not any(counts[fault] for fault in FAULTS)
     assert counts["right"] >= 0.99 * counts.total()
+
+
+def test_a_lone_sample_is_solved_alike_when_the_blas_has_the_threads(monkeypatch):
+    (layer, *_, values), teams, alone = set_up(dense_rows), [], call.run_alone
+    (want,) = layer(values[0])
+    monkeypatch.setattr(call, "_SHARED_WORK", 0)
+    monkeypatch.setattr(
+        call, "run_alone", lambda task, size: (teams.append(size), alone(task, size))
+    )
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    torch.testing.assert_close(layer(values[0])[0], want, rtol=0, atol=1e-10)
+    assert set(teams) == {2}
 
 
 def test_the_last_of_overlapping_calls_restores_the_threads_of_the_blas():

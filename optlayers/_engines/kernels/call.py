@@ -1,0 +1,79 @@
+"""Running a kernel over a batch: in how many lanes, and on how many threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import typeof
+
+from optlayers._engines.kernels.entries import ThreadWork
+from optlayers._engines.kernels.linalg import blas
+from optlayers._engines.kernels.plan import DensePlan, Plan
+from optlayers._engines.kernels.problem import Tables
+from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
+from optlayers._engines.kernels.simd.lanes import WIDTH
+from optlayers._engines.kernels.simd.spans import new_buffer
+from optlayers._engines.kernels.simd.threads import run_alone, run_together
+
+_HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
+_SHARED_WORK = 30_000_000  # multiply-adds in a lone sample's factorization that threads can share
+_WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
+_LONG_FACTORIZATION = 5_000_000  # cycles, from which idle threads justify compiling another width
+
+
+def lanes_for(plan: Plan, batch: int, threads: int) -> int:
+    """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
+    if batch <= 2 or plan.widest == 1:
+        return 1
+    room, half = _WIDE_BYTES // (8 * plan.workspace[True]), WIDTH // 2
+    if batch <= half * threads and plan.costs.newton > _LONG_FACTORIZATION:
+        room = min(room, half)
+    return WIDTH if room >= WIDTH else half if room >= half else 1
+
+
+class Call:
+    """The samples of a batch that still need work, and the threads that do it."""
+
+    def __init__(self, plan: Plan, tables: Tables, batch: int, threads: int) -> None:
+        self.plan, self.tables, self.batch = plan, tables, batch
+        self.threads, self.width = threads, lanes_for(plan, batch, threads)
+        self.samples, self.counters = np.arange(batch), np.zeros(2, np.intp)
+
+    def stop(self) -> None:
+        self.counters[STOP] = 1
+
+    def run(self, kernel: Any, *arguments: Any, cost: float, factors: float) -> None:
+        """Run a kernel over the samples, at an estimated cost and factorizations for each group."""
+        plan, width, samples = self.plan, self.width, self.samples
+        groups = -(-len(samples) // width)
+        if groups * width > len(samples):
+            samples = samples.take(np.arange(groups * width), mode="clip")
+        shared = len(self.tables.P) == len(self.tables.A) == 1
+        alike = factors * (self.batch if shared else 1)
+        patterns = plan.structure, plan.layout_for(alike) if factors else plan.no_kkt_layout
+        self.counters[NEXT] = 0
+
+        def task() -> None:
+            buffer = new_buffer(plan.workspace[factors > 0], width)
+            work = ThreadWork(samples, self.counters, np.zeros(2, np.intp), buffer)
+            everything = work, patterns, self.tables, *arguments
+            # Numba takes longer to type these arguments than a small problem takes to solve.
+            if (kernel, width) not in plan.compiled:
+                plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
+            plan.compiled[kernel, width](*everything)
+
+        team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
+        if not isinstance(plan, DensePlan):
+            self._share(task, team)
+        elif groups == 1 and self.threads > 1 and plan.dense_work > _SHARED_WORK:
+            with blas.limited_to(self.threads):
+                run_alone(task, self.threads)
+        else:
+            with blas.limited_to(1):
+                self._share(task, team)
+
+    def _share(self, task: Callable[[], None], team: int) -> None:
+        if team > 1:
+            run_together(task, team, self.stop)
+        else:
+            task()
