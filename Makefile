@@ -2,11 +2,13 @@ PYTHON ?= python3
 TORCH ?= 2.13.0
 VENV ?= .venv
 OUT ?= runs/demo-$(shell date +%Y%m%d-%H%M%S)
+OLDEST ?= .venv-oldest
+CORE := $(addprefix tests/,test_layer.py test_decisions.py autograd call canon compat recipes/io)
 
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed-torch-$(TORCH)
 
-.PHONY: demo test bench docs
+.PHONY: demo test test-oldest bench docs
 
 demo: $(INSTALLED)
 	$(BIN)/optlayers train ecg --out $(OUT)
@@ -17,6 +19,16 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# Every dependency at its floor in pyproject.toml. Older torch compiles only part of a layer, so
+# the tests of torch.compile are left out, with those that need its newer hooks for a mock device.
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^cuda/p' pyproject.toml \
+		| sed -nE 's/^ +"([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[recipes]" pytest hypothesis openpyxl
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q $(CORE) --ignore tests/call/test_devices.py \
+		-k "not one_graph and not compile"
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet moreau proxsuite

@@ -85,7 +85,7 @@ def test_a_bad_call_names_its_fault(budget, inputs, named, error, message):
 
 
 def test_an_unknown_policy_is_refused():
-    with pytest.raises(ValueError, match="on_failure must be 'raise' or 'mask'"):
+    with pytest.raises(ValueError, match="on_failure must be 'raise', 'mask' or 'relax'"):
         relu_layer(on_failure="ignore")
 
 

@@ -184,11 +184,14 @@ def test_transforms_give_first_derivatives_and_refuse_second_ones():
 
     close(vmap(grad(end))(COSTS), right, 1e-5)
     close(jacfwd(end)(COSTS).diagonal(), right, 1e-5)
-    costs = COSTS.clone().requires_grad_()
-    torch.compile(end, backend="aot_eager", fullgraph=True)(costs).sum().backward()
-    close(costs.grad, right, 1e-5)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         torch.autograd.functional.hessian(end, double(0.3))
+
+
+def test_it_compiles_to_one_graph():
+    layer, costs = interval(smoothing=0.1), COSTS.clone().requires_grad_()
+    torch.compile(layer, backend="aot_eager", fullgraph=True)(costs, CAP)[0].sum().backward()
+    close(costs.grad, slopes(central, COSTS, CAP)[0][0], 1e-5)
 
 
 def test_it_is_stored_and_can_follow_a_schedule():
