@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from optlayers._conic.matvec import outer
+from optlayers._conic.matvec import gather, outer
 from optlayers._conic.operators import Dense
 from optlayers._conic.scaled import Problem, clean, estimate_norm, scale
 from optlayers._conic.standard_form import ConeData, Pattern
@@ -14,7 +15,7 @@ from optlayers._engines.fused.function import in_row_order
 from optlayers._engines.fused.runners import Runner
 from optlayers._engines.kernels.unrolled.group import Shared
 from optlayers._engines.pytorch.checkpoint import DeferredGradientMatrix
-from optlayers._support.batches import finite
+from optlayers._support.batches import finite, inner
 from optlayers._support.torch_internals import is_tracked
 
 
@@ -56,20 +57,19 @@ class Scaler:
         row, column = problem.scaling
         P = data.P * outer(column, column, pattern.P_rows, pattern.P_columns)
         A = data.A * outer(row, column, pattern.A_rows, pattern.A_columns)
-        norm = _norm(problem).where(valid, math.nan)  # which the kernels take for a flaw
+        norm = _norm(pattern, problem, A).where(valid, math.nan)  # a flaw, to the kernels
         bounds, factors = _side_by_side(problem.curvature, norm), _side_by_side(column, row)
         return Matrices(P, A, bounds, factors, in_row_order(runner, P, A))
 
 
-def _norm(problem: Problem) -> Tensor:
-    """`estimate_norm`, with only a first derivative: higher ones find ‖A‖ anew.
+def _norm(pattern: Pattern, problem: Problem, entries: Tensor) -> Tensor:
+    """`estimate_norm`, with only a first derivative in A's entries: higher ones find ‖A‖ anew.
 
     Autograd would write a batch of outer products for each product of the power iteration.
     """
-    A = problem.A
-    if not (isinstance(A, Dense) and len(A.values) > 1 and A.values.requires_grad):
+    if not (isinstance(problem.A, Dense) and len(entries) > 1 and entries.requires_grad):
         return estimate_norm(problem)
-    fixed = A.values.detach()
+    fixed = problem.A.values.detach()
     logged = DeferredGradientMatrix(fixed, Dense(fixed.detach().requires_grad_()), [])
     norm = estimate_norm(problem._replace(A=logged))  # type: ignore[arg-type]
     products = [product for _, product, _ in logged.log]
@@ -77,7 +77,8 @@ def _norm(problem: Problem) -> Tensor:
     with torch.no_grad():
         slope = logged.gradient(dict(zip(products, cotangents, strict=True)))
     assert slope is not None
-    change = (A.values * slope).sum((1, 2))[:, None]
+    places = pattern.A_rows.astype(np.int64) * pattern.n + pattern.A_columns
+    change = inner(entries, gather(slope.flatten(1), places))
     return norm.detach() + (change - change.detach())
 
 
