@@ -8,7 +8,7 @@ CORE := $(addprefix tests/,test_layer.py test_decisions.py autograd call canon c
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed-torch-$(TORCH)
 
-.PHONY: demo test test-oldest bench docs
+.PHONY: demo test test-oldest bench docs pictures
 
 demo: $(INSTALLED)
 	$(BIN)/optlayers train ecg --out $(OUT)
@@ -35,8 +35,12 @@ bench: $(INSTALLED)
 	$(BIN)/pip install --quiet --no-deps qpth  # it asks for an old NumPy, and does not need it
 	$(BIN)/python -m benchmarks.compare --plot runs/performance.png
 
+# The theme and the gallery each print a notice about MkDocs itself. Neither concerns the manual.
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 PYTHONWARNINGS=ignore:warning_filter $(BIN)/mkdocs build --strict
+
+pictures: $(INSTALLED)
+	cd docs/pictures && for script in ../examples/*.py; do $(abspath $(BIN))/python $$script || exit; done
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,11 +1,28 @@
 site_name: optlayers
 strict: true
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  palette:
+    primary: blue grey
+    accent: blue
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [style.css]
 validation:
   omitted_files: warn
   anchors: warn
 plugins:
   - search
+  - gallery:
+      examples_dirs: docs/examples
+      gallery_dirs: docs/gallery
+      # The scripts are not run here, so that a build is quick. `make pictures` runs them.
+      plot_gallery: false
+      within_subsection_order: FileNameSortKey
+      thumbnail_size: [720, 290]
+      remove_config_comments: true
+      download_all_examples: false
+      show_signature: false
   - mkdocstrings:
       handlers:
         python:
@@ -15,7 +32,8 @@ plugins:
             heading_level: 3
             filters: ["!^_"]
 nav:
-  - index.md
+  - Home: index.md
+  - gallery
   - Layers:
       - first-layer.md
       - problems.md

@@ -20,7 +20,7 @@ def blocks(text):
     ]
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES += sorted((ROOT / "tests" / "stored").glob("*/examples/*.md"))
 PAGES = [page for page in PAGES if blocks(page.read_text(encoding="utf-8"))]
 

@@ -4,7 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+EXAMPLES = Path(__file__).parent.parent / "docs" / "examples"
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="mkdocs-gallery needs ast.Str")
 def test_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(
@@ -12,3 +17,7 @@ def test_manual_builds_in_strict_mode(tmp_path):
     )
     assert built.returncode == 0, built.stderr
     assert "on_failure" in (tmp_path / "reference" / "index.html").read_text(encoding="utf-8")
+    for script in EXAMPLES.glob("*.py"):
+        page = (tmp_path / "gallery" / script.stem / "index.html").read_text(encoding="utf-8")
+        assert f"pictures/{script.stem}.png" in page
+        assert (tmp_path / "gallery" / f"{script.stem}.ipynb").exists()
