@@ -22,13 +22,14 @@ test: $(INSTALLED)
 
 # Every dependency at its floor in pyproject.toml. Older torch compiles only part of a layer, so
 # the tests of torch.compile are left out, with those that need its newer hooks for a mock device.
+# One more needs a later SciPy, as CVXPY's rule for a stack of matrices does.
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^cuda/p' pyproject.toml \
 		| sed -nE 's/^ +"([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > $(OLDEST)/floors.txt
 	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[recipes]" pytest hypothesis openpyxl
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q $(CORE) --ignore tests/call/test_devices.py \
-		-k "not one_graph and not compile"
+		-k "not one_graph and not compile and not any_count_of_largest"
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet moreau proxsuite
