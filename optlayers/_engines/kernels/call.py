@@ -1,19 +1,26 @@
 """Running a kernel over a batch: in how many lanes, and on how many threads."""
 
+import contextlib
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import typeof
 
-from optlayers._engines.kernels.entries import ThreadWork
+from optlayers._engines.kernels.entries import IS_LOADED, OWN_COUNTERS, ThreadWork
+from optlayers._engines.kernels.kkt import KKTLayout
 from optlayers._engines.kernels.linalg import blas
+from optlayers._engines.kernels.loaded import LARGEST_KEPT
 from optlayers._engines.kernels.plan import DensePlan, Plan
 from optlayers._engines.kernels.problem import Tables
 from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
 from optlayers._engines.kernels.simd.lanes import WIDTH
 from optlayers._engines.kernels.simd.spans import new_buffer
 from optlayers._engines.kernels.simd.threads import run_alone, run_together
+
+Job = tuple[Any, np.ndarray, tuple]  # a kernel, its samples, and its own arguments
 
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
 _SHARED_WORK = 30_000_000  # multiply-adds in a lone sample's factorization that threads can share
@@ -44,36 +51,54 @@ class Call:
 
     def run(self, kernel: Any, *arguments: Any, cost: float, factors: float) -> None:
         """Run a kernel over the samples, at an estimated cost and factorizations for each group."""
-        plan, width, samples = self.plan, self.width, self.samples
+        width, samples = self.width, self.samples
         groups = -(-len(samples) // width)
         if groups * width > len(samples):
             samples = samples.take(np.arange(groups * width), mode="clip")
-        shared = len(self.tables.P) == len(self.tables.A) == 1
-        alike = factors * (self.batch if shared else 1)
-        patterns = plan.structure, plan.layout_for(alike) if factors else plan.no_kkt_layout
         self.counters[NEXT] = 0
-
-        def task() -> None:
-            buffer = new_buffer(plan.workspace[factors > 0], width)
-            work = ThreadWork(samples, self.counters, np.zeros(2, np.intp), buffer)
-            everything = work, patterns, self.tables, *arguments
-            # Numba takes longer to type these arguments than a small problem takes to solve.
-            if (kernel, width) not in plan.compiled:
-                plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
-            plan.compiled[kernel, width](*everything)
-
         team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
-        if not isinstance(plan, DensePlan):
-            self._share(task, team)
-        elif groups == 1 and self.threads > 1 and plan.dense_work > _SHARED_WORK:
+        if isinstance(self.plan, DensePlan):
+            return self._run_dense(self.plan, (kernel, samples, arguments), team, factors)
+        layout = self.plan.kkt_layout if factors else self.plan.no_kkt_layout
+        return self._share(partial(self._work, (kernel, samples, arguments), layout, []), team)
+
+    def _run_dense(self, plan: DensePlan, job: Job, team: int, factors: float) -> None:
+        shared = len(self.tables.P) == len(self.tables.A) == 1
+        keeps = factors and shared and plan.workspace[True] <= LARGEST_KEPT
+        loaded = plan.last_loaded.take(self.tables) if keeps else None
+        alike = math.inf if keeps else factors * (self.batch if shared else 1)
+        layout = plan.layout_for(alike) if factors else plan.no_kkt_layout
+        task = partial(self._work, job, layout, loaded.buffers if loaded else [])
+        if len(self.samples) == 1 and self.threads > 1 and plan.dense_work > _SHARED_WORK:
             with blas.limited_to(self.threads):
                 run_alone(task, self.threads)
         else:
             with blas.limited_to(1):
                 self._share(task, team)
+        if loaded and not self.counters[STOP]:  # or a factorization may have been cut short
+            plan.last_loaded.keep(loaded)
 
     def _share(self, task: Callable[[], None], team: int) -> None:
         if team > 1:
             run_together(task, team, self.stop)
         else:
             task()
+
+    def _work(self, job: Job, layout: KKTLayout, loaded: list[np.ndarray]) -> None:
+        """One thread's part. It takes a workspace from `loaded` if it can, and leaves its own."""
+        (kernel, samples, arguments), plan, width = job, self.plan, self.width
+        own_counters = np.zeros(OWN_COUNTERS, np.intp)
+        buffer = None
+        if loaded:
+            with contextlib.suppress(IndexError):  # another thread took the last
+                buffer, own_counters[IS_LOADED] = loaded.pop(), True
+        if buffer is None:
+            buffer = new_buffer(plan.workspace[layout is not plan.no_kkt_layout], width)
+        work = ThreadWork(samples, self.counters, own_counters, buffer)
+        everything = work, (plan.structure, layout), self.tables, *arguments
+        # Numba takes longer to type these arguments than a small problem takes to solve.
+        if (kernel, width) not in plan.compiled:
+            plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
+        plan.compiled[kernel, width](*everything)
+        if own_counters[IS_LOADED]:
+            loaded.append(buffer)

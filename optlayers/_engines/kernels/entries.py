@@ -32,6 +32,9 @@ from optlayers._engines.kernels.simd.spans import (
 
 _PDHG, _NEWTON, _INTERIOR_POINT = (METHOD_CODES[m] for m in ("pdhg", "newton", "interior_point"))
 
+# A thread counts its workspace in use and its work done, and notes that it has loaded the matrices.
+IS_LOADED, OWN_COUNTERS = 2, 3
+
 
 class ThreadWork(NamedTuple):
     """One thread's part in a call. `samples` fills its last group by repeating a sample."""
@@ -89,6 +92,12 @@ def claim_group(work: ThreadWork, interrupts: Interrupts, arena: Arena) -> Indic
 
 
 @kernel
+def is_first_load(work: ThreadWork) -> bool:
+    before, work.own_counters[IS_LOADED] = work.own_counters[IS_LOADED], 1
+    return before == 0
+
+
+@kernel
 def gather_point(problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices) -> None:
     gather(z[: x.shape[1]], x, samples)
     gather(z[x.shape[1] :], y, samples)
@@ -136,11 +145,11 @@ def solve(
         system.interrupts,
         tables.rounding,
     )
-    for group in range(len(work.samples)):
+    for _ in range(len(work.samples)):
         samples = claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
-        valid = load(problem, tables, samples, group == 0, arena)
+        valid = load(problem, tables, samples, is_first_load(work), arena)
         gather_point(problem, z, progress.x, progress.y, samples)
         gather(info, progress.info, samples)
         gather(weight, progress.weights, samples)
@@ -208,11 +217,11 @@ def differentiate(
     problem, system, arena = set_up(work, plan, tables)
     size = len(problem.scale)
     z, g, out, error = take(arena, size), take(arena, size), take(arena, size), take(arena, 1)
-    for group in range(len(work.samples)):
+    for _ in range(len(work.samples)):
         samples = claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
-        valid = load(problem, tables, samples, group == 0, arena)
+        valid = load(problem, tables, samples, is_first_load(work), arena)
         gather_adjoint(problem, adjoint, samples, z, g)
         if steps < 0:
             gather_point(problem, out, adjoint.u, adjoint.w, samples)

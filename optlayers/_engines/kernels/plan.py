@@ -15,6 +15,7 @@ from optlayers._engines.kernels.linalg.block import Entries
 from optlayers._engines.kernels.linalg.sparse import Outlines, by_rows
 from optlayers._engines.kernels.linalg.symbolic import Analysis, Elimination
 from optlayers._engines.kernels.linearized import MAX_ROUNDS
+from optlayers._engines.kernels.loaded import LastLoaded
 from optlayers._engines.kernels.partition import Partition
 from optlayers._engines.kernels.problem import Rotation, Structure, Tables
 from optlayers._engines.kernels.schur.core import CHUNK
@@ -91,10 +92,6 @@ class Plan:
         """The factor's pattern, which is laid out only when a factorization is first needed."""
         raise NotImplementedError
 
-    def layout_for(self, factorizations: float) -> KKTLayout:
-        """The layout for about so many factorizations with the same P and A."""
-        return self.kkt_layout
-
 
 class SparsePlan(Plan):
     """An index for each entry, and a sample in each lane."""
@@ -144,7 +141,7 @@ class DensePlan(Plan):
         rotation = shape.rotation._replace(entries=A.positions[shape.rotation.entries])
         self.structure = self._lay_out(P.rest, A.rest, cones, outlines, rotation)
         self.no_kkt_layout = self.no_kkt_layout._replace(dense=EMPTY)
-        self.range_space = False
+        self.range_space, self.last_loaded = False, LastLoaded()
         self.owners = partition.curved_owners
         if cones.widest:  # from afar, Newton's method converges on little but a projection
             self.suits_newton &= len(self.owners[0]) > 0
@@ -177,7 +174,7 @@ class DensePlan(Plan):
         return layout._replace(orthogonal=len(self.owners[0]) > 0)
 
     def layout_for(self, factorizations: float) -> KKTLayout:
-        """The range-space method starts with the work of a few factorizations."""
+        """For so many with one P and A. The range-space method starts with the work of a few."""
         return (
             self._range_space_layout if self.range_space and factorizations > 2 else self.kkt_layout
         )

@@ -38,7 +38,7 @@ _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
 
 class Solver:
-    """Solves batches of one pattern. It keeps nothing of a call."""
+    """Solves batches of one pattern. No result depends on an earlier call."""
 
     def __init__(self, plans: Plans, tolerance: float, max_iterations: int) -> None:
         self.plans, self.tolerance, self.max_iterations = plans, tolerance, max_iterations

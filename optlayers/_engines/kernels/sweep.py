@@ -59,11 +59,11 @@ def _sweep(
     problem, system, arena = entries.set_up(work, plan, tables)
     size, state = len(problem.scale), take(arena, STATE_COLUMNS)
     z, g, uw = take(arena, size), take(arena, size), take(arena, size)
-    for group in range(len(work.samples)):
+    for _ in range(len(work.samples)):
         samples = entries.claim_group(work, system.interrupts, arena)
         if not len(samples):
             return
-        valid = load(problem, tables, samples, group == 0, arena)
+        valid = load(problem, tables, samples, entries.is_first_load(work), arena)
         entries.gather_adjoint(problem, adjoint, samples, z, g)
         entries.gather_point(problem, uw, adjoint.u, adjoint.w, samples)
         gather(state, states, samples)

@@ -158,6 +158,14 @@ def _fold_across(values: Span, x: Span, out: Span, how: int) -> None:
             vectors[k] = _combine(how, _term(how, line[k], factor), vectors[k])
 
 
+@inline
+def _fold_dense(values: Span, sides: tuple, transposed: bool, how: int, spare: Span) -> None:
+    if transposed:
+        _fold_across(values, sides[0], sides[1], how)
+    else:
+        _fold_along(values, sides[0], sides[1], how, spare)
+
+
 @block_kernel
 def fold(block: Block, x: Span, out: Span, how: int) -> None:
     """Combine the block's share of each row's result with what `out` holds.
@@ -178,10 +186,12 @@ def fold(block: Block, x: Span, out: Span, how: int) -> None:
     if how == PRODUCT:
         form = PLAIN if transposed else TRANSPOSED
         gemv((form, stride, count, 1.0, values, stride, given, 1, 0.0, found, 1))
-    elif transposed:
-        _fold_across(values, given, found, how)
+    elif how == MAGNITUDES:  # each case is compiled without the others' branches
+        _fold_dense(values, (given, found), transposed, MAGNITUDES, work[stride + count :])
+    elif how == LARGEST:
+        _fold_dense(values, (given, found), transposed, LARGEST, work[stride + count :])
     else:
-        _fold_along(values, given, found, how, work[stride + count :])
+        _fold_dense(values, (given, found), transposed, COUNT, work[stride + count :])
     for k in range(len(targets)):
         out[targets[k]] = _combine(how, found[k], out[targets[k]])
 

@@ -53,7 +53,8 @@ def new_range_space(layout: CoreLayout, arena: Arena) -> RangeSpace:
     size = len(layout.nodes) if layout.range_space else 0
     count = len(layout.panel) - len(layout.lifted.rows) if layout.range_space else 0
     square, state = count * stride_of(count), integers(take(arena, 3))
-    state[_READY] = state[_IN_USE] = 0
+    if not layout.range_space:  # otherwise `prepare` sets it, or did so in an earlier call
+        state[_READY] = False
     return RangeSpace(
         take(arena, size * layout.stride),
         take(arena, count * layout.stride),

@@ -139,6 +139,24 @@ def test_a_sample_does_not_depend_on_the_one_before_it():
     assert torch.equal(layer(values)[0][2], layer(values[2])[0])
 
 
+def test_kept_workspaces_change_no_bit_and_a_change_in_place_is_noticed(plans_used):
+    x, A, G = cp.Variable(9), cp.Parameter((20, 9)), cp.Parameter((8, 9))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1)), [G @ x <= 0.05])
+    layer, rng = ConvexLayer(problem, [A, G], [x]), np.random.default_rng(0)
+    fit, bounds = (torch.tensor(rng.standard_normal(p.shape), requires_grad=True) for p in (A, G))
+    (first,) = layer(fit, bounds)
+    (at_once,) = torch.autograd.grad(first.sum(), fit, retain_graph=True)
+    assert plans_used[-1].last_loaded._kept["last"].buffers
+    assert torch.equal(layer(fit, bounds)[0], first)
+
+    other = bounds.detach().clone()
+    layer(fit, other)
+    G.value, A.value = other.neg_().numpy(), fit.detach().numpy()
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    np.testing.assert_allclose(layer(fit, other)[0].detach(), x.value, atol=1e-6)
+    assert torch.equal(torch.autograd.grad(first.sum(), fit)[0], at_once)
+
+
 def test_each_sample_has_its_own_matrix_and_may_spoil_only_itself():
     x, A, weight = cp.Variable(9), cp.Parameter((20, 9)), cp.Parameter(20, nonneg=True)
     problem = cp.Problem(cp.Minimize(weight @ cp.square(A @ x - 1)))
