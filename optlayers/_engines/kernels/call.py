@@ -18,12 +18,13 @@ from optlayers._engines.kernels.problem import Tables
 from optlayers._engines.kernels.simd.interrupts import NEXT, STOP
 from optlayers._engines.kernels.simd.lanes import WIDTH
 from optlayers._engines.kernels.simd.spans import new_buffer
-from optlayers._engines.kernels.simd.threads import run_alone, run_together
+from optlayers._engines.kernels.simd.threads import run_together
 
 Job = tuple[Any, np.ndarray, tuple]  # a kernel, its samples, and its own arguments
 
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
-_SHARED_WORK = 30_000_000  # multiply-adds in a lone sample's factorization that threads can share
+# Torch's threads and those of the BLAS spin for a while after their work, each in the other's way.
+_SHARED_WORK = 500_000_000  # multiply-adds of a factorization that far outlasts that
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _LONG_FACTORIZATION = 5_000_000  # cycles, from which idle threads justify compiling another width
 
@@ -60,7 +61,11 @@ class Call:
         if isinstance(self.plan, DensePlan):
             return self._run_dense(self.plan, (kernel, samples, arguments), team, factors)
         layout = self.plan.kkt_layout if factors else self.plan.no_kkt_layout
-        return self._share(partial(self._work, (kernel, samples, arguments), layout, []), team)
+        task = partial(self._work, (kernel, samples, arguments), layout, [])
+        if team > 1 and width == 1:  # semidefinite cones may call the BLAS
+            with blas.limited_to(1):
+                return self._share(task, team)
+        return self._share(task, team)
 
     def _run_dense(self, plan: DensePlan, job: Job, team: int, factors: float) -> None:
         shared = len(self.tables.P) == len(self.tables.A) == 1
@@ -69,12 +74,9 @@ class Call:
         alike = math.inf if keeps else factors * (self.batch if shared else 1)
         layout = plan.layout_for(alike) if factors else plan.no_kkt_layout
         task = partial(self._work, job, layout, loaded.buffers if loaded else [])
-        if len(self.samples) == 1 and self.threads > 1 and plan.dense_work > _SHARED_WORK:
-            with blas.limited_to(self.threads):
-                run_alone(task, self.threads)
-        else:
-            with blas.limited_to(1):
-                self._share(task, team)
+        is_alone = team == 1 and plan.dense_work > _SHARED_WORK
+        with blas.limited_to(self.threads if is_alone else 1):
+            self._share(task, team)
         if loaded and not self.counters[STOP]:  # or a factorization may have been cut short
             plan.last_loaded.keep(loaded)
 

@@ -62,19 +62,3 @@ def run_together(task: Callable[[], None], threads: int, stop: Callable[[], None
         raise errors[0]
     if not finished:  # a signal came just before the `try`, where ctypes swallows its exception
         raise KeyboardInterrupt
-
-
-def run_alone(task: Callable[[], None], threads: int) -> None:
-    """Run a task that has threads of its own, while OpenMP's sleep and leave it their cores."""
-    caller, done = threading.get_ident(), threading.Event()
-
-    def member() -> None:
-        if threading.get_ident() == caller:
-            task()
-            done.set()
-        done.wait()
-
-    try:
-        run_together(member, threads, done.set)
-    finally:
-        done.set()

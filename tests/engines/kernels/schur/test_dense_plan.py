@@ -181,16 +181,17 @@ def test_decides_planted_problems(plans_used):
     assert counts["right"] >= 0.99 * counts.total()
 
 
-def test_a_lone_sample_is_solved_alike_when_the_blas_has_the_threads(monkeypatch):
-    (layer, *_, values), teams, alone = set_up(dense_rows), [], call.run_alone
-    (want,) = layer(values[0])
+def test_only_a_lone_large_sample_gives_its_threads_to_the_blas(monkeypatch):
+    (layer, *_, values), limits, limited_to = set_up(dense_rows), [], blas.limited_to
     monkeypatch.setattr(call, "_SHARED_WORK", 0)
-    monkeypatch.setattr(
-        call, "run_alone", lambda task, size: (teams.append(size), alone(task, size))
-    )
+    monkeypatch.setattr(call, "_HAND_OFF", 0)
+    monkeypatch.setattr(blas, "limited_to", lambda count: limits.append(count) or limited_to(count))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    torch.testing.assert_close(layer(values[0])[0], want, rtol=0, atol=1e-10)
-    assert set(teams) == {2}
+    (alone,) = layer(values[0])
+    assert set(limits) == {2}
+    limits.clear()
+    torch.testing.assert_close(layer(values)[0][0], alone, rtol=0, atol=1e-10)
+    assert limits[0] == 1
 
 
 def test_the_last_of_overlapping_calls_restores_the_threads_of_the_blas():
