@@ -74,7 +74,7 @@ class Call:
         alike = math.inf if keeps else factors * (self.batch if shared else 1)
         layout = plan.layout_for(alike) if factors else plan.no_kkt_layout
         task = partial(self._work, job, layout, loaded.buffers if loaded else [])
-        is_alone = team == 1 and plan.dense_work > _SHARED_WORK
+        is_alone = self.batch == 1 and plan.dense_work > _SHARED_WORK
         with blas.limited_to(self.threads if is_alone else 1):
             self._share(task, team)
         if loaded and not self.counters[STOP]:  # or a factorization may have been cut short

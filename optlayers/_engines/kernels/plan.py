@@ -154,6 +154,7 @@ class DensePlan(Plan):
         step = 0.9 * A.area + 0.45 * P.area + 2 * entries + 15 * nodes + projection + 100
         self.analysis, newton = partition.analyse(LARGEST_FACTOR), math.inf
         core, panel = len(partition.core), len(partition.panel(self.analysis))
+        saved = 0.0
         self.dense_work = (panel / 2 + core / 6) * core**2
         dense = (2 * core + panel + CHUNK) * partition.stride
         if self.analysis.fits and dense <= _DENSE_ENTRIES * LARGEST_FACTOR:
@@ -162,11 +163,15 @@ class DensePlan(Plan):
             self.range_space = partition.is_plain(self.analysis) and changing <= 1.5 * core
             if self.range_space:
                 dense += (core + changing + 1) * partition.stride + 2 * changing * (changing + 8)
-                products = changing**3 / 30 + (panel + core) * core
-            newton = products + 2 * self.analysis.flops + 20 * self.analysis.entries + 5 * step
+                saved = products - changing**3 / 30 - (panel + core) * core
+            newton = (
+                products - saved + 2 * self.analysis.flops + 20 * self.analysis.entries + 5 * step
+            )
             full += dense + self.analysis.entries + int(cones.couplings[-1]) + 2 * self._bases
             full += (_FACTORING_VECTORS + 6) * nodes
         self.costs, self.workspace = Costs(step, newton), (lean, full)
+        # At the sizes where lanes compete, the range-space method's set-up uses up what it saves.
+        self.sample_cost = newton + saved
 
     @functools.cached_property
     def kkt_layout(self) -> KKTLayout:
@@ -213,7 +218,7 @@ class Plans:
         if self._always_dense:
             return dense
         groups = -(-batch // WIDTH) if batch > 2 else 0.6 * batch  # one lane is a little faster
-        is_cheaper = batch * dense.costs.newton < groups * self._sparse.costs.newton
+        is_cheaper = batch * dense.sample_cost < groups * self._sparse.costs.newton
         return dense if is_cheaper else self._sparse
 
     @functools.cached_property
