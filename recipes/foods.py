@@ -86,6 +86,8 @@ def read_foods(foods: Path | None = None, requirements: Path | None = None) -> F
     prices = None if price is None else _read_prices(table, price, columns)
     if foods:
         table.name_the_rest({name, price, *columns})
+        if price is None and any(re.search("price|cost", key(cell)) for cell in table.header):
+            warn(f"{foods}: no column is called just 'price', so each row is a dollar's worth")
 
     for i in np.flatnonzero((minimum > 0) & ~contents.any(axis=1)):
         raise InputError(f"{table.path}: no diet is possible, as no food has any {nutrients[i]!r}")

@@ -142,14 +142,13 @@ class Model(Recipe[Data]):
         for k, name in enumerate(self.drawn):
             style: dict[str, Any] = {"color": color(name), "label": name.replace("_", " ")}
             bits = self.bits(decisions[name], test)
+            lost = self.bits(decisions[self.drawn[-1]], test).sum(1) - bits.sum(1)
             spread.ecdf(
-                (bits.amin(1) if self.minimum_rate else bits.sum(1)).numpy(),
-                lw=5 - 1.8 * k,
-                **style,
+                (bits.amin(1) if self.minimum_rate else lost).numpy(), lw=5 - 1.8 * k, **style
             )
             places = np.arange(self.links) + 0.27 * (k - 1)
             powers.bar(places, decisions[name][0].numpy(), 0.27, **style)
-        rate = "the slowest link's rate" if self.minimum_rate else "sum rate"
+        rate = "the slowest link's rate" if self.minimum_rate else "sum rate below the best known"
         spread.set(title="Channel by channel", xlabel=f"{rate}, bit/s/Hz")
         spread.set_ylabel("share of channels with less")
         spread.legend(loc="lower right")

@@ -19,6 +19,7 @@ from .formats import Source, decode
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100  # rows from the top
+EXACT_DIGITS, EXACT_POWER = 15, 22
 
 Head = list[list[str]]  # the first rows, as text
 
@@ -164,10 +165,16 @@ def _parse(
 
 
 def _has_short_numbers(content: bytes, mark: str) -> bool:
-    """Pandas' fast parser, four times as quick, is exact up to 15 digits and exponents of 7."""
+    """Whether pandas' fast parser, four times as quick as its other, gives every last bit.
+
+    It does if both the digits and their power of ten are exact in a double.
+    """
     digits = content.translate(bytes.maketrans(b"123456789", b"0" * 9), mark.encode())
-    large = (re.search(e + rb"[-+]?(?!0*[0-7]\b)\d", content) for e in (b"e", b"E"))
-    return b"0" * 16 not in digits and not any(large)
+    if b"0" * (EXACT_DIGITS + 1) in digits:
+        return False
+    longest = EXACT_DIGITS if b"0" * 11 in digits else 10
+    small = b"|".join(b"%d" % power for power in range(EXACT_POWER - longest + 1))
+    return not any(re.search(rb"%b[-+]?(?!0*(%b)\b)\d" % (e, small), content) for e in (b"e", b"E"))
 
 
 def _tabs_for_spaces(lines: list[str]) -> list[str]:

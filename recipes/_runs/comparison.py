@@ -67,8 +67,8 @@ def verdict(model: Recipe, outcomes: dict[str, Outcome]) -> str:
     limits = [f"only ties with {_and(tied)}"] if tied else []
     limits += [f"is behind {_and(ahead)}"] if ahead else []
     result += f"; it {', and '.join(limits)}." if limits else "."
-    if len(outcomes["learned"].decisions) < FEWEST:
-        result = "results on too few test samples to compare."
+    if not rivals or len(outcomes["learned"].decisions) < FEWEST:
+        return "There are too few rivals or test samples for a comparison."
     unlike = f", unlike {_and(faulty)}" if faulty else ""
     guarantee = f"The layer gives {model.guarantee}{unlike}. " if model.guarantee else ""
     return f"{guarantee}Learning through the layer brought {result}"

@@ -12,16 +12,18 @@ from ..examples import Batch, count
 from ..recipe import Recipe
 from .comparison import Outcome, verdict
 from .folder import METRICS, Run
-from .plots import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, print_table
+from .plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, figure, print_table
 
 
 def color(policy: str) -> str:
-    if policy in ("two_stage", "wmmse", "gaussian_mixture", "penalty_network"):
+    if policy in ("two_stage", "gaussian_mixture", "penalty_network"):
         return ORANGE
     if policy in ("best", "best_known", "thirty_convex_steps", "total_variation"):
         return GREEN
     if policy in ("plug_in", "log_prices", "kernel_ridge", "learned_admm_steps"):
         return PURPLE
+    if policy in ("wmmse", "last_prices"):
+        return RED
     return BLUE if policy == "learned" else GREY
 
 

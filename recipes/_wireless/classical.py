@@ -10,7 +10,7 @@ EXHAUSTIVE_LINKS = 12  # Up to here every choice of links is tried.
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[..., None, :]).sum(-1)
+    return torch.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def split(gains: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,10 +86,12 @@ def _draw(out: Path, table: Foods, diet: CheapestDiet, bought: list[tuple[str, f
             limits = np.where(diet.maximum_prices < 0, table.limits, limits)
         shares = DAYS_A_YEAR * prices * limits
         labels = [f"shadow price {price:.3g}" if price else "not binding" for price in prices]
-        right.bar_label(right.barh(range(len(shares)), shares, color=ORANGE), labels, padding=3)
+        right.barh(range(len(shares)), shares, color=ORANGE)
+        for row, (share, label) in enumerate(zip(shares, labels, strict=True)):
+            right.annotate(label, (max(share, 0), row), (3, -4), textcoords="offset points")
         right.set(title="What each need costs", xlabel="dollars a year: limit × shadow price")
         for axes, ticks in ((left, names), (right, table.nutrients)):
             axes.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
             axes.invert_yaxis()
         left.margins(x=0.15)
-        right.margins(x=0.55)
+        right.set_xlim(1.1 * min(shares.min(), 0), 1.6 * shares.max())

@@ -52,3 +52,9 @@ class KillInThirdEpoch(Callback):
     def on_train_batch_end(self, trainer, *_):
         if trainer.current_epoch == 2:
             os.kill(os.getpid(), signal.SIGKILL)
+
+
+class FailInThirdEpoch(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.current_epoch == 2:
+            raise OSError("the disk is full")

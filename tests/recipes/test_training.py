@@ -88,3 +88,12 @@ def test_a_log_gets_a_line_an_epoch_and_a_paired_comparison(tmp_path, capsys):
     assert result["lead_of_learned"]["equal_power"] == pytest.approx(leads.mean())
     assert result["paired_standard_errors"]["equal_power"] == pytest.approx(sem(leads, ddof=0))
     assert re.search("a lead over [^;]*equal power", result["verdict"])
+
+
+def test_a_resumed_run_trains_its_rivals_as_an_unbroken_one_does(tmp_path):
+    options = (*SMALL, "--data.links", 3, "--model.layers", 2)
+    train("rayleigh", tmp_path / "whole", *options)
+    fail = "--trainer.callbacks=tests.recipes.running.FailInThirdEpoch"
+    assert command("train", "rayleigh", "--out", tmp_path / "cut", *options, fail) == 2
+    train("rayleigh", tmp_path / "cut", *options)
+    assert_same_result(tmp_path / "whole", tmp_path / "cut", 0)
