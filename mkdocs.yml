@@ -45,6 +45,7 @@ nav:
       - moving-over.md
   - Training:
       - recipes.md
+      - your-data.md
       - smoothing.md
       - decisions.md
   - The tutorial:
