@@ -16,8 +16,9 @@ from optlayers._engines.kernels.unrolled import at_solution
 from optlayers._engines.kernels.unrolled.at_solution import CONVERGED, ERROR, MOTION, STATE_COLUMNS
 
 _FIRST_RUN = 20 * CHECK_EVERY  # steps; each later run adds half of all before it
-_PATIENCE = 2000  # steps, after which a run must shrink a sample's residual
-_PROGRESS = 0.9  # to this fraction
+# An ill-conditioned sample could take any number of steps, and a direct solve gives the same limit.
+_MOST_STEPS = 10_000
+_PATIENCE = 1000  # steps, after which a sample must be on course to converge within those
 
 
 def run(call: Any, adjoint: Adjoint, max_steps: int) -> None:
@@ -28,13 +29,18 @@ def run(call: Any, adjoint: Adjoint, max_steps: int) -> None:
     state, done, given_up = np.zeros((len(adjoint.u), STATE_COLUMNS)), 0, []
     adjoint.u.fill(0)
     adjoint.w.fill(0)
+    max_steps = min(max_steps, _MOST_STEPS)
     while len(samples := call.samples) and done < max_steps:
         end = min(max(_FIRST_RUN, done + done // 2 // CHECK_EVERY * CHECK_EVERY), max_steps)
         before, cost = state[samples, MOTION], (end - done) * call.plan.costs.step
         call.run(_sweep, adjoint, state, done, end, cost=cost, factors=False)
         left, motion = ~(adjoint.error[samples, 0] <= CONVERGED), state[samples, MOTION]
         # The sweep has no limit where the loss depends on a solution that is not unique.
-        hopeful = motion < (_PROGRESS * before if done >= _PATIENCE else HUGE)
+        hopeful = motion < HUGE
+        if done >= _PATIENCE:
+            with np.errstate(all="ignore"):
+                expected = motion * (motion / before) ** ((max_steps - end) / (end - done))
+            hopeful &= expected <= CONVERGED
         given_up.append(samples[left & ~hopeful])
         call.samples, done = samples[left & hopeful], end
     call.samples = np.concatenate([call.samples, *given_up])
