@@ -32,26 +32,27 @@ plugins:
             heading_level: 3
             filters: ["!^_"]
 nav:
-  - Home: index.md
+  - Start:
+      - Home: index.md
+      - first-layer.md
+      - moving-over.md
+      - symptoms.md
   - gallery
   - Layers:
-      - first-layer.md
       - problems.md
       - pytorch.md
-      - backends.md
-      - outside-solvers.md
       - failures.md
       - gradcheck.md
-      - moving-over.md
+      - backends.md
+      - declarative.md
   - Training:
-      - recipes.md
-      - your-data.md
       - smoothing.md
       - decisions.md
+      - recipes.md
+      - your-data.md
   - The tutorial:
       - tutorial.md
       - learned.md
-      - declarative.md
       - studies.md
   - Inside:
       - performance.md

@@ -2,7 +2,8 @@
 
 The minimizer x(c) is piecewise constant in c, so its own gradient teaches nothing. Each method here
 gets a useful one from a few more solves. A solver is any function from a (batch, n) tensor of costs
-to an array of the minimizers, or a `ConvexLayer`. It is never differentiated.
+to an array of the minimizers, or a `ConvexLayer`. It is never differentiated. Costs have
+the shape (..., n), and a loss has one number a sample.
 
 A layer may maximize, and have several variables. Its other parameters follow the costs in each
 call, by position or by name. The decisions x are whatever the costs multiply in its objective.

@@ -125,6 +125,25 @@ class PDG(FirstOrder):
 class CVXPYLayers(Settings):
     """The CVXPYLayers library, run on our cone program, with its answers and gradients checked.
 
+    It makes up for these traits of CVXPYLayers 1.2 with diffcp 1.1.9:
+
+    - The defaults are loose. So it runs Clarabel at 1e-12, and the dense backward pass for up to
+      about 600 unknowns. Semidefinite problems get SCS at 1e-9, as their gradients are wrong with
+      Clarabel. Power cones give wrong values, and raise `NotImplementedError`.
+    - A quadratic objective becomes a cone, which costs digits. Our Newton steps finish an answer
+      that misses `tolerance`, and its `Solution.method` is "cvxpylayers+newton".
+    - A gradient can be loose or wrong. Up to two more backward passes refine it. If its residual is
+      still above 1e-6, ours replaces it, and the logger "optlayers" says so at level INFO.
+    - Second derivatives are zero. They are built from further backward passes instead.
+    - One sample without a solution fails the batch. The samples are then solved one by one, and
+      PDHG looks for the proof of failure.
+    - A call keeps state on the layer, so threads take turns.
+    - Compiling takes memory for the square of the size. So matrices of more than 6,000 entries are
+      constants, compiled whenever they change. What still cannot fit is a `MemoryError`.
+
+    The library's graphs are kept, up to 1 GB, until the call after their backward pass. Beyond
+    that, and under `torch.compile` or `torch.func`, a backward pass solves again.
+
     Attributes:
         tolerance: The largest relative residual and gap of an optimal sample.
         max_iterations: The limit that its solver is given.

@@ -35,12 +35,24 @@ def gradcheck(
     """Compare autograd's gradients with finite differences, and say why where they differ.
 
     The answers of the convex layers that it calls are checked too, against their problems.
+    Better points are sought by Clarabel (for semidefinite matrices of up to 50 rows), by a local
+    search (for up to 100 unknowns), and by doubling the answer. Each layer is also solved from a
+    second start, to see whether its solution is unique.
+
+    Each input is moved in four random directions, or eight in doubt, by up to twelve steps from
+    1.6e-2 to 3.7e-9 of its size, in float64 if the function allows it. A gradient is wrong only if,
+    in two directions, neighbouring steps agree five times better with each other than with it.
+
+    The steps keep a layer's inputs within their attributes, and an entry at its bound is checked
+    from the inside. A function's bounds are the zeros and ones that it refuses to have moved
+    outward. Samples with no solution are set aside.
 
     Args:
         function: A layer, a module (whose parameters are checked too), or any function of tensors.
         inputs: Its arguments, or one tuple of them. The tensors that require a gradient are
             checked; if none does, all floating tensors are.
-        tolerance: The relative error of a slope that still passes.
+        tolerance: The relative error of a slope that still passes. Half precision raises it to
+            eight times its rounding.
         accuracy: The relative error of the outputs. By default it is the tolerance of the convex
             layers that the function calls, or else only rounding.
         every_entry: Check each entry of a sample by itself, in place of random directions.
