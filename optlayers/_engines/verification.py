@@ -82,12 +82,13 @@ class Verifier:
             doubtful |= (status == INFEASIBLE) | (status == UNBOUNDED)
         if doubtful.any():
             first = Result(*(part[doubtful] for part in result))
-            remedies = self._remedies(first, rounding, deadline)
-            found = self._repair.answers(data.take(doubtful), remedies, rounding, deadline)
+            first.info[:, ITERATIONS] = 0
+            remedies = self._remedies(rounding, deadline)
+            found = self._repair.answers(data.take(doubtful), first, remedies, rounding, deadline)
             result = result.update(doubtful, found)
         if stopped.any() and time.monotonic() < deadline:
             remedies = [Remedy(partial(self._by_clarabel, deadline))]
-            found = self._repair.answers(data.take(stopped), remedies, rounding, deadline)
+            found = self._repair.climb(data.take(stopped), remedies, rounding, deadline)
             solved = found.info[:, STATUS] != UNCONVERGED
             stopped = stopped.masked_scatter(stopped, solved)
             result = result.update(stopped, Result(*(part[solved] for part in found)))
@@ -116,7 +117,9 @@ class Verifier:
                 _log.info("optlayers replaces %d of %d gradients by its own.", failed, len(error))
             if self._own.is_strict:
                 retry(lambda data, point, g: self._own.solve_kkt(data, point, *g))
-        retry(self._repair.gradients)
+        # The inputs' dtype is not known here, but their rounding shows in A.
+        rounding = _SINGLE_ROUNDING if _is_single(data.A) or _is_single(data.b) else 0.0
+        retry(partial(self._repair.gradients, rounding=rounding))
         return Sensitivity(u.to(device), w.to(device), error.to(device))
 
     def _polish(self, data: ConeData, result: Result, rounding: float) -> Result:
@@ -165,17 +168,15 @@ class Verifier:
         x, y = (old + (new - old).detach().where(right[:, None], 0) for old, new in pairs)
         return Result(x, y, info)
 
-    def _remedies(self, first: Result, rounding: float, deadline: float) -> list[Remedy]:
+    def _remedies(self, rounding: float, deadline: float) -> list[Remedy]:
         """What to try on doubtful samples, from the cheapest to the most costly."""
 
         def solve(**options: Any) -> Callable[[ConeData], Result]:
             return lambda data: solve_in_pieces(self._own.trying(Attempt(**options)), data, None)
 
-        first.info[:, ITERATIONS] = 0
         allowed = max(rounding, self._settings.tolerance)
         tested = self._own.is_strict
         remedies = [
-            Remedy(lambda _: first),
             Remedy(solve(balance=False, rounding=rounding), tested),
             # Parts of the objective may differ in size, which no change of units can undo.
             Remedy(partial(self._repair.solve_in_fitted_units, 0.03)),
@@ -205,6 +206,6 @@ def _on_cpu(tensor: Tensor) -> Tensor:
     return unwrapped(tensor).cpu().double()
 
 
-def _is_single(b: Tensor) -> bool:
-    """Whether b looks like float32 numbers that were cast to float64, and not like round ones."""
-    return bool((b.float() == b).all() and (b.half() != b).any())
+def _is_single(v: Tensor) -> bool:
+    """Whether v looks like float32 numbers that were cast to float64, and not like round ones."""
+    return bool((v.float() == v).all() and (v.half() != v).any())

@@ -25,7 +25,7 @@ from optlayers._conic.constants import (
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Attempt, Engine, Sensitivity
-from optlayers._engines.repair import certificates, gradient, log_fit
+from optlayers._engines.repair import certificates, gradient, log_fit, redundancy
 from optlayers._engines.repair.consistency import Consistency
 from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.refinement import refine
@@ -85,6 +85,33 @@ class Repair:
 
     @np.errstate(all="ignore")
     def answers(
+        self,
+        data: ConeData,
+        first: Result,
+        remedies: list[Remedy],
+        rounding: float,
+        deadline: float,
+    ) -> Result:
+        """Mend an engine's first result, or else find another by the remedies."""
+
+        def climb(data: ConeData, start: Result) -> Result:
+            return self.climb(data, [Remedy(lambda _: start), *remedies], rounding, deadline)
+
+        pattern = self._pattern
+        redundant = redundancy.find(self._structure, data, _joined(first), rounding)
+        if not redundant.any():
+            return climb(data, first)
+        reduced = redundancy.without(pattern, data, redundant)
+        found = climb(reduced, first._replace(y=first.y.where(~redundant, 0)))
+        found.y[redundant] = 0
+        left = redundancy.is_violated(pattern, data, redundant, found.x, rounding)
+        if (left := left & (found.info[:, STATUS] == OPTIMAL)).any():
+            again = climb(data.take(left), Result(*(part[left] for part in first)))
+            return found.update(left, again)
+        return found
+
+    @np.errstate(all="ignore")
+    def climb(
         self, data: ConeData, remedies: list[Remedy], rounding: float, deadline: float
     ) -> Result:
         """The first certificate that holds, or the first point that refines to rounding level.
@@ -156,9 +183,12 @@ class Repair:
         return ratio(gap, (abs(frame.z) * frame.size).sum(1))
 
     @np.errstate(all="ignore")
-    def gradients(self, data: ConeData, point: Point, g: Point) -> Sensitivity:
+    def gradients(self, data: ConeData, point: Point, g: Point, rounding: float) -> Sensitivity:
         """The gradient's system at solutions, where an engine failed to solve it accurately."""
         structure, z = self._structure, _joined(point)
+        if (redundant := redundancy.find(structure, data, z, rounding)).any():
+            data = redundancy.without(self._pattern, data, redundant)
+            z[:, structure.n :][redundant.numpy()] = 0
         frame = Frame.at(structure, data, z)
         # A part that is too small to show in the answer can still have a large derivative.
         if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():

@@ -204,10 +204,11 @@ def disturb(seed, count=SAMPLES):
     return Disturbed(name, pattern, data, problem, ones, allowed, single * 4 * SINGLE, repeats)
 
 
-def _error(found, exact, unit):
-    """Each sample's largest error, relative to its largest entry."""
-    size = abs(exact).max(1, keepdims=True, initial=0) + ZERO_FLOOR * abs(unit)
-    return np.nan_to_num(abs(found - exact) / size, nan=np.inf).max(1, initial=0)
+def _error(found, exact, unit, allowed):
+    """Each sample's largest error beyond what rounding allows, relative to its largest entry."""
+    largest = abs(exact).max(1, keepdims=True, initial=0)
+    error = abs(found - exact) - allowed[:, None] * (largest + abs(unit))
+    return np.nan_to_num(error / (largest + ZERO_FLOOR * abs(unit)), nan=np.inf).max(1, initial=0)
 
 
 def _gradients(case, x, y, u, w):
@@ -236,19 +237,18 @@ def judge(case, backend="auto"):
         warned[warning.message.samples] = True
 
     blocks = (np.split(v, case.pattern.blocks[1:], 1) for v in (x.numpy(), truth.x, ones.x))
-    miss = np.max([_error(*block) for block in zip(*blocks, strict=True)], 0)
+    miss = np.max([_error(*block, case.allowed) for block in zip(*blocks, strict=True)], 0)
     found = _gradients(case, *(part.numpy() for part in (x, y, u, w)))
     exact, units = (_gradients(case, v.x, v.y, v.u, v.w) for v in (truth, ones))
-    slip = np.max([_error(*part) for part in zip(found, exact, units, strict=True)], 0)
-    # An error of that size in the clean units may lie in a tensor that counts only by its floor.
-    allowed = case.allowed / ZERO_FLOOR
+    parts = zip(found, exact, units, strict=True)
+    slip = np.max([_error(*part, 100 * case.allowed) for part in parts], 0)
     verdicts = np.select(
         [
             status == UNCONVERGED,
             status != OPTIMAL,
-            miss > ANSWER_TOLERANCE + allowed,
+            miss > ANSWER_TOLERANCE,
             warned,
-            slip > GRADIENT_TOLERANCE + 100 * allowed,
+            slip > GRADIENT_TOLERANCE,
         ],
         ["undecided", "wrong status", "wrong answer", "gradient warned of", "wrong gradient"],
         "right",
