@@ -77,4 +77,5 @@ RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a fraction of i
 # The KKT system.
 REGULARIZATION = 1e-7  # δ: makes the matrix quasi-definite; refinement removes its effect
 KKT_TOLERANCE = 1e-6  # a gradient with a larger relative residual gets a warning
+KKT_AIM = 1e-8  # above this a solve has stalled, and is tried again by other means
 KKT_COMPONENTWISE = 1e-5  # the same, for its componentwise residual

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from optlayers._conic.constants import (
+    KKT_AIM,
     KKT_TOLERANCE,
     OPTIMAL,
     STATUS,
@@ -183,10 +184,7 @@ class Backend:
         g = Point(gx.contiguous(), gy.contiguous())
         engine = self.engine(gx.is_cpu)
         u, w, error = found = self._sensitivity(engine, data, point, g)
-        if (
-            engine.is_strict
-            and (error if error.shape[0] == 1 else error.max()).item() <= KKT_TOLERANCE
-        ):
+        if engine.is_strict and (error if error.shape[0] == 1 else error.max()).item() <= KKT_AIM:
             return u, w
         return _review(self._verified(engine, data, point, g, found), gx, gy, batch_shape)
 
@@ -232,7 +230,7 @@ class Backend:
             return pruned[0].solve_kkt_arrays(pruned[1], vectors, batch_shape)
         if len(vectors[0]) <= self._as_arrays:
             u, w, error = self._engines[True].solve_kkt_arrays(data, vectors)
-            if all(residual <= KKT_TOLERANCE for residual in error.tolist()):
+            if all(residual <= KKT_AIM for residual in error.tolist()):
                 return u, w
         P, q, A, b, x, y, gx, gy = map(torch.from_numpy, (*data, *vectors))
         found = self.solve_kkt(ConeData(P, q, A, b), Point(x, y), gx, gy, batch_shape)
@@ -263,7 +261,7 @@ class Backend:
     def _verified(
         self, engine: Engine, data: ConeData, point: Point, g: Point, found: Sensitivity
     ) -> Sensitivity:
-        if self.truncates or (engine.is_strict and found.error.max() <= KKT_TOLERANCE):
+        if self.truncates or (engine.is_strict and found.error.max() <= KKT_AIM):
             return found
         return self._verifier.gradients(engine, data, point, g, found)
 

@@ -15,6 +15,7 @@ from optlayers._conic.constants import (
     DOUBTFUL,
     INFEASIBLE,
     ITERATIONS,
+    KKT_AIM,
     KKT_TOLERANCE,
     METHOD,
     METHOD_CODES,
@@ -103,8 +104,8 @@ class Verifier:
         u, w, error = (_on_cpu(part).clone() for part in found)
         finite = g.x.isfinite().all(1) & g.y.isfinite().all(1)
 
-        def retry(solve: Callable[[ConeData, Point, Point], Sensitivity]) -> None:
-            if (left := finite & ~(error <= KKT_TOLERANCE)).any():
+        def retry(solve: Callable[[ConeData, Point, Point], Sensitivity], bound: float) -> None:
+            if (left := finite & ~(error <= bound)).any():
                 again = solve(data.take(left), point.select(left), g.select(left))
                 # Where nothing succeeds the first is kept, as it is the least-squares solution.
                 kept = (again.error <= KKT_TOLERANCE) | ~(u[left].any(1) | w[left].any(1))
@@ -116,10 +117,11 @@ class Verifier:
             if failed := int((finite & ~(error <= KKT_TOLERANCE)).sum()):
                 _log.info("optlayers replaces %d of %d gradients by its own.", failed, len(error))
             if self._own.is_strict:
-                retry(lambda data, point, g: self._own.solve_kkt(data, point, *g))
+                retry(lambda data, point, g: self._own.solve_kkt(data, point, *g), KKT_TOLERANCE)
         # The inputs' dtype is not known here, but their rounding shows in A.
         rounding = _SINGLE_ROUNDING if _is_single(data.A) or _is_single(data.b) else 0.0
-        retry(partial(self._repair.gradients, rounding=rounding))
+        bound = KKT_AIM if engine.is_strict else KKT_TOLERANCE
+        retry(partial(self._repair.gradients, rounding=rounding), bound)
         return Sensitivity(u.to(device), w.to(device), error.to(device))
 
     def _polish(self, data: ConeData, result: Result, rounding: float) -> Result:

@@ -1,10 +1,10 @@
-"""A quick sample of `python -m tests.planted`."""
+"""A quick sample of `python -m tests.support.planted`."""
 
 import functools
 
 import pytest
 
-from tests.support.planted import FAULTS, tally, through_layer
+from tests.support.planted import FAULTS, disturbed, tally, through_layer
 
 
 @pytest.mark.parametrize(("backend", "seeds"), [("auto", range(20)), ("pdhg", range(20, 25))])
@@ -12,3 +12,9 @@ def test_nothing_is_silently_wrong(backend, seeds):
     counts = tally(functools.partial(through_layer, backend=backend), seeds, count=5)
     assert not any(counts[fault] for fault in FAULTS)
     assert counts["right"] >= (0.99 if backend == "auto" else 0.9) * counts.total()
+
+
+def test_nothing_is_silently_wrong_after_a_disturbance():
+    counts = disturbed.tally([*range(39), 40, 56, 72, 103], count=6)
+    assert not any(counts[fault] for fault in FAULTS)
+    assert counts["right"] >= 0.995 * counts.total()

@@ -11,7 +11,7 @@ from optlayers._conic.constants import (
     CHECK_EVERY,
     DOUBTFUL,
     ITERATIONS,
-    KKT_TOLERANCE,
+    KKT_AIM,
     OPTIMAL,
     PRIMAL_RESIDUAL,
     STATUS,
@@ -95,7 +95,7 @@ class Solver:
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
             steps = int(min(newton / step, _MINRES_STEPS[1]))
             call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=0)
-            call.samples = np.flatnonzero(~(adjoint.error <= 1e-2 * KKT_TOLERANCE))
+            call.samples = np.flatnonzero(~(adjoint.error <= KKT_AIM))
         if newton < math.inf and len(call.samples):
             call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=1)
         return adjoint

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from optlayers._conic.constants import KKT_TOLERANCE
+from optlayers._conic.constants import KKT_AIM, KKT_TOLERANCE
 from optlayers._conic.standard_form import Point
 from optlayers._engines.base import Engine
 from optlayers._engines.repair import pivoted
@@ -11,10 +11,7 @@ from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.sizes import measure
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf
 
-_WEAK = (
-    1e-11  # a constraint whose s and y are both below this fraction of its size is weakly active
-)
-_AIM = 1e-2 * KKT_TOLERANCE
+_WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
 
 
 def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +31,9 @@ def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarr
     # A weakly active constraint is taken as inactive, and as active only if that has no solution.
     for at in (v, np.where(weak, -v, v))[: 1 + weak[:, structure.cones.zero :].any()]:
         for regularization in pivoted.REGULARIZATIONS:
-            if not len(left := np.flatnonzero(error > _AIM if at is v else error > KKT_TOLERANCE)):
+            if not len(
+                left := np.flatnonzero(error > KKT_AIM if at is v else error > KKT_TOLERANCE)
+            ):
                 break
             system = pivoted.System(structure, K[left], at[left], regularization)
             found = system.solve(g[left])

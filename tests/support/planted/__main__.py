@@ -7,7 +7,7 @@ import math
 import sys
 
 from optlayers.settings import PDHG
-from tests.support.planted import FAULTS, SAMPLES, tally, through_engine, through_layer
+from tests.support.planted import FAULTS, SAMPLES, disturbed, tally, through_engine, through_layer
 
 ENGINES = {"KernelEngine": "kernels", "TorchEngine": "pytorch"}
 
@@ -24,9 +24,13 @@ def main():
     parser.add_argument("--count", type=int, default=1000, help=f"problems, {SAMPLES} to a seed")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--backend", default="auto", help=f"or an engine: {', '.join(ENGINES)}")
+    parser.add_argument("--disturbed", action="store_true", help="add noise, and change the units")
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + math.ceil(options.count / SAMPLES))
-    counts = tally(solver(options.backend), seeds)
+    if options.disturbed:
+        counts = disturbed.tally(seeds, options.backend)
+    else:
+        counts = tally(solver(options.backend), seeds)
     verdicts = ("right", "gradient warned of", "undecided", "refused", *FAULTS)
     print(", ".join(f"{counts[verdict]} {verdict}" for verdict in verdicts))
     return int(any(counts[fault] for fault in FAULTS))

@@ -1,0 +1,37 @@
+"""A failure is reported in any units, and only where it is true."""
+
+import cvxpy as cp
+import pytest
+import torch
+
+from optlayers import ConvexLayer, Status
+from tests.support.closed_forms import minimize
+
+x, p = cp.Variable(2), cp.Parameter()
+SCALES = torch.logspace(-8, 8, 5, dtype=torch.float64)
+
+
+def statuses(problem, values):
+    return set(ConvexLayer(problem, [p], [x]).solve(values).status.tolist())
+
+
+def test_a_tiny_budget_is_feasible():
+    assert statuses(minimize(cp.sum(cp.inv_pos(x)), cp.sum(x) <= p), SCALES) == {Status.OPTIMAL}
+
+
+def test_a_negative_budget_is_infeasible():
+    problem = minimize(cp.sum_squares(x), cp.norm(x) <= p)
+    assert statuses(problem, -SCALES) == {Status.INFEASIBLE}
+
+
+def test_a_far_minimizer_is_not_unbounded():
+    assert statuses(minimize(cp.sum(p * x - cp.sqrt(x))), SCALES) == {Status.OPTIMAL}
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [cp.exp(p - x), cp.logistic(p - x), cp.inv_pos(x + p), -cp.log(x + p)],
+    ids=["exp", "separable logistic", "inv_pos", "log"],
+)
+def test_a_problem_with_no_minimizer_is_reported(objective):
+    assert Status.OPTIMAL not in statuses(minimize(cp.sum(objective)), torch.tensor([0.5, 2.0]))
