@@ -14,10 +14,9 @@ def _size(batch):
 
 
 def assert_follows(layer, formula, *inputs, tolerance=1e-6):
-    """Every input is a batch, and the formula takes one sample. A gradient may be 100 times worse."""
-    given, precise = (
-        [v.to(t or v.dtype).clone().requires_grad_() for v in inputs] for t in (None, torch.float64)
-    )
+    """Each input is a batch, and the formula takes one sample. Gradients get 100 tolerances."""
+    given = [v.clone().requires_grad_() for v in inputs]
+    precise = [v.double().clone().requires_grad_() for v in inputs]
     exact = [torch.stack(parts) for parts in zip(*map(formula, *precise), strict=True)]
     found = [part.double() for part in layer(*given)]
     for ours, theirs in zip(found, exact, strict=True):

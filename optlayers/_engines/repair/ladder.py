@@ -25,7 +25,7 @@ from optlayers._conic.constants import (
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Attempt, Engine, Sensitivity
-from optlayers._engines.repair import certificates, gradient, log_fit, redundancy
+from optlayers._engines.repair import attainment, certificates, gradient, log_fit, redundancy
 from optlayers._engines.repair.consistency import Consistency
 from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.refinement import refine
@@ -167,6 +167,7 @@ class Repair:
             refined = refine(
                 structure, self._inner, some, z[is_point], self._aim, rounding, deadline
             )
+            refined.errors[attainment.has_run_off(structure, some, refined.z), 1] = np.inf
             z[is_point], at = refined.z, np.flatnonzero(is_point)
             info[at, PRIMAL_RESIDUAL], info[at, DUAL_RESIDUAL] = refined.errors.T
             info[at, GAP] = self._gap(some, refined.z)

@@ -22,7 +22,7 @@ _MOST_WORK = 1e9
 
 def find(structure: Structure, data: ConeData, z: np.ndarray, rounding: float) -> Tensor:
     """A mask of the rows that can go, as (batch, m). The point z gives the sizes of x's entries."""
-    pattern = structure.pattern
+    pattern = structure.given
     zero, n = pattern.cones.zero, pattern.n
     redundant = torch.zeros(len(z), pattern.m, dtype=torch.bool)
     if zero < 2 or zero * n * min(zero, n) > _MOST_WORK:

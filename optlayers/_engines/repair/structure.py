@@ -28,12 +28,12 @@ class Structure:
     """The places of K's entries, by rows and with the whole diagonal, and operations on them.
 
     Attributes:
-        pattern: The program's, with room for the entries that an automorphism fills in.
+        pattern: The `given` one, with room for the entries that an automorphism fills in.
     """
 
     def __init__(self, given: Pattern) -> None:
         self.n, self.m, self.cones = n, m, cones = given.n, given.m, given.cones
-        self.automorphisms = Automorphisms(given)
+        self.given, self.automorphisms = given, Automorphisms(given)
         A_rows, A_columns = self.automorphisms.A_rows, self.automorphisms.A_columns
         self.pattern = replace(given, A_rows=A_rows, A_columns=A_columns)
         self.product = Product(cones, torch.zeros((), dtype=torch.float64, device="cpu"))

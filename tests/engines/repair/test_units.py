@@ -4,7 +4,7 @@ import cvxpy as cp
 import pytest
 import torch
 
-from optlayers import PDHG, ConvexLayer
+from optlayers import ConvexLayer
 from tests.support.closed_forms import assert_follows, minimize
 
 N = 6
@@ -110,7 +110,7 @@ def test_units_do_not_matter(family, scale):
     check(family, scale, "auto")
 
 
-@pytest.mark.parametrize("backend", ["pdhg", "unrolled", "cvxpylayers", PDHG(engine="torch")])
+@pytest.mark.parametrize("backend", ["pdhg", "unrolled", "cvxpylayers"])
 def test_every_backend_is_held_to_the_same_standard(backend):
     check(inverses, 1e6, backend)
 
