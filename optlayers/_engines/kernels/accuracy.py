@@ -26,6 +26,7 @@ from optlayers._engines.kernels.simd.lanes import (
 )
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
+RUNAWAY = 1e3  # multipliers this far above the objective's slope may be those of repeated rows
 _NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
 _ENERGY_RANGE = 1e4  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
 _LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
@@ -133,9 +134,21 @@ def backward_error(
         terms[j] += curvature[j] + abs(problem.q[j])
     dual = _dual_ratio(problem, residual, terms, allowance, problem.q, arena)
     # Multipliers that have run off, and cancel each other, would hide the objective in rounding.
-    slope = norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * _primal_size(problem, x)
     arena.used[0] = mark
-    return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), slope))
+    return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), _slope(problem, x)))
+
+
+@inline
+def _slope(problem: Problem, x: Span) -> Lanes:
+    return norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * _primal_size(problem, x)
+
+
+@inline
+def magnifies_rounding(problem: Problem, z: Span) -> Mask:
+    """Whether the equalities' multipliers are so large that rounding in A would move x."""
+    n = len(problem.q)
+    slope = _slope(problem, z[:n])
+    return (slope > 0.0) & (norm_inf(z[n : n + problem.cones.zero]) > RUNAWAY * slope)
 
 
 @kernel

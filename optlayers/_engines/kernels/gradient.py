@@ -26,7 +26,6 @@ from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, m
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _GOAL = 1e-10
-_RUNAWAY = 1e5  # how far w may exceed u and the right side
 
 # Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
 # for it. A weakly active constraint (s = y = 0) has no unique derivative. First treat it as
@@ -150,7 +149,7 @@ def by_factoring(
     n = len(problem.q)
     if problem.strict:  # equalities that differ only by rounding may have been told apart
         others = maximum(norm_inf(out[:n]), norm_inf(right))
-        is_runaway = norm_inf(out[n : n + problem.cones.zero]) > _RUNAWAY * others
+        is_runaway = norm_inf(out[n : n + problem.cones.zero]) > accuracy.RUNAWAY * others
         error = where(is_runaway, maximum(error, KKT_TOLERANCE), error)
     rescale(out[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark
