@@ -64,6 +64,7 @@ GROWTH_LIMIT = 100.0
 # solver aims for.
 COMPONENTWISE_SLACK = 1e3
 NOISE_TO_ERROR = 1e-4  # an entry below this fraction of that test's bound is rounding noise
+SINGLE_ROUNDING = 4 * 2.0**-23  # what a few operations in float32 leave
 CONE_RANGE = 1e-6  # a cone whose sides are further apart than this needs units of its own
 
 # Certificates.

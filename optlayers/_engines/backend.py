@@ -14,6 +14,7 @@ from optlayers._conic.constants import (
     KKT_AIM,
     KKT_TOLERANCE,
     OPTIMAL,
+    SINGLE_ROUNDING,
     STATUS,
     UNBOUNDED,
     UNCONVERGED,
@@ -149,6 +150,24 @@ class Backend:
         a fixed number of steps may be called `UNCONVERGED` untested. `first` is the engine's
         result, if it has been asked already.
         """
+        least = min(rounding, SINGLE_ROUNDING)
+        result, optimal = self._solve(data, start, batch_shape, least, measure, first)
+        if optimal or rounding == least or self.truncates or self.unrolls:
+            return result, optimal
+        # Half precision allows so large a shift that only samples which need it may have it.
+        left = result.info[:, STATUS] != OPTIMAL
+        again, optimal = self._solve(data.take(left), None, (int(left.sum()),), rounding)
+        return result.update(left, again), optimal
+
+    def _solve(
+        self,
+        data: ConeData,
+        start: Point | None,
+        batch_shape: Sequence[int],
+        rounding: float,
+        measure: bool = True,
+        first: Result | None = None,
+    ) -> tuple[Result, bool]:
         if pruned := self._pruned(data, data.batch):
             return pruned[0].solve(pruned[1], start, batch_shape, rounding)
         engine, limit = self.engine(data.q.is_cpu), self.settings.time_limit
@@ -216,7 +235,9 @@ class Backend:
         if pruned := self._pruner.find(data, batch):
             return pruned[0].solve_arrays(pruned[1], start, batch_shape, rounding)
         if batch <= self._as_arrays:
-            found = self._engines[True].solve_arrays(data, start, batch, rounding)
+            found = self._engines[True].solve_arrays(
+                data, start, batch, min(rounding, SINGLE_ROUNDING)
+            )
             if not np.count_nonzero(found[2][:, STATUS]):
                 return found, True
             first = Result(*map(torch.from_numpy, found))

@@ -21,6 +21,7 @@ from optlayers._conic.constants import (
     METHOD_CODES,
     OPTIMAL,
     RAY_MARGIN,
+    SINGLE_ROUNDING,
     STATUS,
     UNBOUNDED,
     UNCONVERGED,
@@ -34,7 +35,6 @@ from optlayers._support.torch_internals import has_derivative, outside_transform
 from optlayers.settings import FINEST_TOLERANCE, PDHG, Settings
 
 _SAME = 1e-5  # a polished answer within this fraction of the first is the same answer
-_SINGLE_ROUNDING = 4 * torch.finfo(torch.float32).eps
 _log = logging.getLogger("optlayers")
 
 
@@ -76,7 +76,7 @@ class Verifier:
         if has_derivative(given.x):
             return self._with_graph(given, result)
         if _is_single(data.b):
-            rounding = max(rounding, _SINGLE_ROUNDING)
+            rounding = max(rounding, SINGLE_ROUNDING)
         status = result.info[:, STATUS]
         doubtful, stopped = status == DOUBTFUL, (status == UNCONVERGED) & self._falls_back
         if self._pattern.cones.curved_sizes or rounding > RAY_MARGIN:
@@ -119,7 +119,7 @@ class Verifier:
             if self._own.is_strict:
                 retry(lambda data, point, g: self._own.solve_kkt(data, point, *g), KKT_TOLERANCE)
         # The inputs' dtype is not known here, but their rounding shows in A.
-        rounding = _SINGLE_ROUNDING if _is_single(data.A) or _is_single(data.b) else 0.0
+        rounding = SINGLE_ROUNDING if _is_single(data.A) or _is_single(data.b) else 0.0
         bound = KKT_AIM if engine.is_strict else KKT_TOLERANCE
         retry(partial(self._repair.gradients, rounding=rounding), bound)
         return Sensitivity(u.to(device), w.to(device), error.to(device))

@@ -116,6 +116,10 @@ def backward_error(
     by_curvature = problem.statistics[LEAST_CURVATURE] * _primal_size(problem, x)
     size = maximum(maximum(norm_inf(y), norm_inf(problem.q)), by_curvature)
     _write_sizes(y, problem.scale[n:], where(size > 0.0, size, HUGE), noise, allowance)
+    primal_size = _primal_size(problem, x)
+    for i in range(cones.zero, cones.linear):  # an inner point must show which of s and y is zero
+        slack = s[i] / (abs(problem.b[i]) + primal_size)
+        primal = maximum(minimum(slack, ratio(y[i], size)), primal)
     for i in range(len(y)):
         sizes[n + i] = abs(y[i])
         is_noise = (abs(y[i]) > 0.0) & (abs(y[i]) <= noise * allowance[i])
@@ -165,7 +169,9 @@ def adjoint_error(
         sizes[n + i], allowance[i] = abs(uw[n + i]), NOISE_TO_ERROR * allowance[i]
     multiply_magnitudes(problem.A, sizes, terms[n:])
     for i in range(n, len(uw)):
-        terms[i] += abs(g[i]) + sizes[i] + allowance[i - n]
+        # In a linear row w cancels but for rounding, and must not hide an error in u.
+        share = 1.0 if i - n >= problem.cones.linear else noise
+        terms[i] += abs(g[i]) + share * (sizes[i] + allowance[i - n])
     product.pool_max(problem.cones, terms[n:])
     product.pool_max(problem.cones, sizes[n:])
     multiply_magnitudes(problem.At, sizes[n:], terms[:n])

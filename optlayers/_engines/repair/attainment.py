@@ -6,25 +6,30 @@ A loss such as exp(-x) has no minimizer, yet far enough out every residual is ze
 import numpy as np
 
 from optlayers._conic.standard_form import ConeData
-from optlayers._engines.repair.structure import Structure
+from optlayers._engines.repair.structure import Structure, norm_inf
 
-_VANISHED = 1e-80  # of its cone's largest multiplier: about the range of the automorphisms
+_FAINT = 1e-12  # of its cone's largest multiplier
+_VANISHED = 1e-80  # likewise: about the range of the automorphisms
+_ASTRAY = 1e60  # an x so large, beside a multiplier of zero, has been chasing it
 
 
 def has_run_off(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray:
-    """Whether some variable is held in place by nothing but a slope that has vanished."""
+    """Whether some variable is held in place by nothing but a slope that is faint and unopposed."""
     n, automorphisms, y = structure.n, structure.automorphisms, abs(z[:, structure.n :])
-    is_slope = automorphisms.sides & (y > 0)
+    is_astray = norm_inf(z[:, :n]) > _ASTRAY
+    is_slope = automorphisms.sides & ((y > 0) | is_astray)
     is_slope[:, automorphisms.exponential] = True
-    bound = _VANISHED * structure.by_cone(np.maximum, y)
-    vanished = np.where(is_slope & (y < bound), bound, 0)
-    if not vanished.any():
+    largest = structure.by_cone(np.maximum, y)
+    is_slope &= y < _FAINT * largest
+    if not is_slope.any():
         return np.zeros(len(z), bool)
-    K, c = map(abs, structure.conditions(data, np.zeros(y.shape)))
-    faint = structure.times(K, np.hstack([np.zeros((len(z), n)), vanished]))
-    loose = structure.times(K, abs(z)) + c < faint
+    K, c = structure.conditions(data, np.zeros(y.shape))
+    slopes = np.where(is_slope, np.maximum(y, _VANISHED * largest), 0)
+    faint = structure.times(abs(K), np.hstack([np.zeros((len(z), n)), slopes]))
+    terms, residual = structure.times(abs(K), abs(z)) + abs(c), abs(structure.times(K, z) + c)
+    loose = (terms < 0.5 * faint) | ((terms < 1.5 * faint) & (residual > 0.5 * terms))
     # An equality holds a variable too, if it has no other that is loose.
-    index, places = np.arange(z.shape[1]), np.sign(K)
+    index, places = np.arange(z.shape[1]), 1.0 * (K != 0)
     is_equality = (n <= index) & (index < n + structure.cones.zero)
     while True:
         holds = is_equality & (structure.times(places, loose) == 1)

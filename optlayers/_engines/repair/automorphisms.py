@@ -73,13 +73,18 @@ class Automorphisms:
         return turned
 
     def balancing(
-        self, s: np.ndarray, primal: np.ndarray, y: np.ndarray, dual: np.ndarray
+        self,
+        s: np.ndarray,
+        primal: np.ndarray,
+        y: np.ndarray,
+        dual: np.ndarray,
+        cost: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """The turn that gives the sides of each cone one size.
 
         `s` and `y` are magnitudes. A side counts as small only as far as its entry of `primal` or
         `dual` allows, which is the size at which it begins to matter. Else a side that is truly
-        zero would be magnified without end.
+        zero would be magnified without end. `cost` is the size of the objective's terms.
         """
         turn, r = np.zeros(s.shape), self.exponential
         rho = _furthest(_spread(s, primal, r + 2, r + 1), _spread(y, dual, r, r + 2))
@@ -103,7 +108,7 @@ class Automorphisms:
                 _of_diagonal(v[:, rows], d[:, rows], i, j) for v, d in ((s, primal), (y, dual))
             )
             widest = np.where(up.max(1, keepdims=True) >= down.max(1, keepdims=True), up, -down)
-            even = _evening(s[:, rows][:, i == j], y[:, rows][:, i == j])
+            even = _evening(s[:, rows][:, i == j], y[:, rows][:, i == j], cost)
             half = np.where(even.any(1, keepdims=True), even, _furthest(widest)) / 2
             turn[:, rows] = half[:, i] + half[:, j]
         return turn
@@ -136,15 +141,18 @@ def _of_diagonal(values: np.ndarray, sizes: np.ndarray, i: np.ndarray, j: np.nda
     return _shortfall(diagonal, np.minimum(sizes[:, i == j], implied))
 
 
-def _evening(s: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _evening(s: np.ndarray, y: np.ndarray, cost: np.ndarray | float) -> np.ndarray:
     """The least logarithms that leave no s_i y_j above the largest s_i y_i, which they keep.
 
-    They are zero where there is little to gain, or where that product is only rounding.
+    Where that product may be only rounding, the cost stands in for it.
     """
     energy, (S, Y) = (s * y).max(1, keepdims=True), (v.max(1, keepdims=True) for v in (s, y))
+    energy = np.where(
+        energy > 1e-14 * S * Y, energy, np.where(cost > 0, np.maximum(energy, cost), 0)
+    )
     root = np.sqrt(energy / (S * Y))
     factors = np.log(np.clip(1, y / (Y * root), S * root / s))
-    return np.where((root > 1e-7) & (root < 0.03), factors, 0)
+    return np.where((root > 0) & (root < 0.03), factors, 0)
 
 
 def _spread(

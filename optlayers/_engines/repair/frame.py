@@ -56,7 +56,9 @@ class Frame(NamedTuple):
                 break
             K, c = abs(conditions.K), abs(conditions.c)
             s, primal = ((structure.times(K, v) + c)[:, n:] for v in (abs(z), sizes.entries))
-            more = structure.automorphisms.balancing(s, primal, abs(z[:, n:]), sizes.entries[:, n:])
+            cost = _cost(structure, conditions, abs(z))
+            y, dual = abs(z[:, n:]), sizes.entries[:, n:]
+            more = structure.automorphisms.balancing(s, primal, y, dual, cost)
             # Where x and y disagree about a cone, it must not swing back and forth.
             more[structure.by_cone(np.logical_or, more * turn < 0)] = 0
             if not more.any():
@@ -81,15 +83,20 @@ class Frame(NamedTuple):
 
     def _cancellation(self) -> np.ndarray:
         """How far the multipliers' terms exceed the objective's, which they can hide."""
-        structure, (K, c), n = self.units.structure, self.conditions, self.units.structure.n
-        x = self.size * (np.arange(c.shape[1]) < n)
-        objective = norm_inf(x * (structure.times(abs(K), x) + abs(c)))
-        return np.where(objective > 0, norm_inf(x * self.z) / objective, 0)
+        structure, n = self.units.structure, self.units.structure.n
+        cost = _cost(structure, self.conditions, self.size)
+        return np.where(cost > 0, norm_inf((self.size * self.z)[:, :n]) / cost, 0)
 
     def select(self, samples: np.ndarray) -> "Frame":
         structure, turn, unit = self.units
         units = Units(structure, turn[samples], unit[samples])
         return Frame(units, self.conditions.select(samples), *(part[samples] for part in self[2:]))
+
+
+def _cost(structure: Structure, conditions: Conditions, sizes: np.ndarray) -> np.ndarray:
+    """The objective's largest term, where x has these sizes."""
+    x = sizes * (np.arange(sizes.shape[1]) < structure.n)
+    return norm_inf(x * (structure.times(abs(conditions.K), x) + abs(conditions.c)))
 
 
 def _turned(structure: Structure, turn: np.ndarray, z: np.ndarray) -> np.ndarray:

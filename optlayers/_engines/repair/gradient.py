@@ -67,7 +67,8 @@ def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.nda
     D = structure.product.jacobian(torch.from_numpy(v))
     uw[:, n:] *= structure.by_cone(np.maximum, abs(D(torch.from_numpy(v)).numpy())) > 0
     residual, w = structure.times(K, uw) - g, uw[:, n:]
-    residual[:, n:] = D(torch.from_numpy(residual[:, n:] + w)).numpy() - w
+    rows, pull = (D(torch.from_numpy(part)).numpy() for part in (residual[:, n:], w))
+    residual[:, n:] = rows + (pull - w)
     unit = frame.units.unit
     terms = (
         unit
@@ -75,5 +76,7 @@ def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.nda
             structure, structure.scaled(Conditions(K, g), 1 / unit), uw * unit, is_point=False
         ).terms
     )
-    terms[:, n:] += structure.by_cone(np.maximum, abs(w))
+    # In a linear row w cancels exactly, and must not hide an error in u.
+    curved = structure.linear
+    terms[:, n + curved :] += structure.by_cone(np.maximum, abs(w))[:, curved:]
     return np.nan_to_num(norm_inf(residual / terms)[:, 0], nan=np.inf)

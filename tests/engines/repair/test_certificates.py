@@ -30,8 +30,14 @@ def test_a_far_minimizer_is_not_unbounded():
 
 @pytest.mark.parametrize(
     "objective",
-    [cp.exp(p - x), cp.logistic(p - x), cp.inv_pos(x + p), -cp.log(x + p)],
-    ids=["exp", "separable logistic", "inv_pos", "log"],
+    [
+        cp.exp(p - x),
+        cp.logistic(p - x),
+        cp.inv_pos(x + p),
+        -cp.log(x + p),
+        cp.exp(x) - p * cp.multiply([1, 0], x),
+    ],
+    ids=["exp", "separable logistic", "inv_pos", "log", "Poisson with a count of zero"],
 )
 def test_a_problem_with_no_minimizer_is_reported(objective):
     assert Status.OPTIMAL not in statuses(minimize(cp.sum(objective)), torch.tensor([0.5, 2.0]))

@@ -132,3 +132,10 @@ def test_a_weight_of_zero_has_its_slope_to_the_right(penalty, slope):
     layer, point = ConvexLayer(problem, [p, weight], [x]), double([1.5, -0.7, 0.4])
     found = torch.autograd.functional.jacobian(lambda w: layer(point, w)[0], double(0.0))
     torch.testing.assert_close(found, -slope(point))
+
+
+def test_noise_for_a_zero_beside_a_fractional_power():
+    x, p, gains = cp.Variable(6), cp.Parameter(6), randn(16, 6)
+    layer = ConvexLayer(minimize(cp.sum(cp.power(cp.abs(x), 1.5)) - p @ x), [p], [x])
+    gains[:, 4:] = 1e-17
+    assert_follows(layer, lambda p: [p * p.abs() / 2.25], gains)

@@ -119,3 +119,35 @@ def test_tiny_weights_on_logarithms():
     layer = ConvexLayer(minimize(-w @ cp.log(x), cp.sum(x) == 1), [w], [x])
     weights = torch.tensor([[1, 0.3, 1e-4, 1e-8, 1e-11, 1e-14]], dtype=torch.float64)
     assert_follows(layer, lambda w: [shares(w)], weights)
+
+
+@pytest.mark.parametrize("orders", [4, 6])
+def test_a_precision_matrix_of_features_in_mixed_units(orders):
+    S, root = cp.Parameter((3, 3)), torch.randn(4, 3, 8, dtype=torch.float64)
+    layer = ConvexLayer(minimize(cp.trace(S @ X) - cp.log_det(X)), [S], [X])
+    root *= torch.logspace(-orders, orders, 3)[:, None]
+    assert_follows(layer, lambda S: [2 * (S + S.T).inverse()], root @ root.mT)
+
+
+def test_the_median_of_numbers_with_a_large_offset():
+    median, values = cp.Variable(), cp.Parameter(5)
+    layer = ConvexLayer(minimize(cp.norm1(values - median)), [values], [median])
+    given = 1e7 + torch.tensor([[-1.3, -0.2, 0, 0.4, 1]] * 3, dtype=torch.float64)
+    assert_follows(layer, lambda values: [values.median()], given)
+
+
+def test_control_with_a_very_short_time_step():
+    step, state, u, q = 1e-5, cp.Variable((11, 2)), cp.Variable(10), cp.Parameter(2, pos=True)
+    A, b = torch.tensor([[1, step], [0, 1]]).double(), torch.tensor([0, step]).double()
+    motion = state[1:] == state[:-1] @ A.T.numpy() + cp.outer(u, b.numpy())
+    cost = cp.sum(cp.square(state) @ q) + 1e-3 * cp.sum_squares(u)
+    layer = ConvexLayer(minimize(cost, state[0] == 1, motion, cp.abs(u) <= 10), [q], [u])
+
+    def riccati(q):
+        value = q.diag()
+        for _ in range(10):
+            gain = b @ value @ A / (1e-3 + b @ value @ b)
+            value = q.diag() + A.T @ value @ (A - b.outer(gain))
+        return [-gain.sum()]
+
+    assert_follows(lambda q: [layer(q)[0][:, 0]], riccati, draw(2))
