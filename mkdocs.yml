@@ -29,6 +29,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            docstring_section_style: list
             heading_level: 3
             filters: ["!^_"]
 nav:

@@ -99,5 +99,5 @@ for axis, colour, (name, (excess, found)) in zip(
     axis.plot(*(found[0] > 0.5).nonzero().flip(1).T, color=colour, linewidth=3)
     axis.set(title=name, xticks=[], yticks=[])
 axes[0].set(xlabel="training step", ylabel="cost above the best route, %", ylim=0)
-axes[0].legend()
+axes[0].legend(loc="center right")
 figure.savefig("shortest_path.png", dpi=130)

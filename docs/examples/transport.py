@@ -35,7 +35,7 @@ def scenes(count):
 
 # %%
 # A softmax over each row solves this same problem without the constraint on the columns. Any
-# other rule, such as a partner that may stay unmatched, would be one more line.
+# other rule, such as a pair that must not match, would be one more line.
 
 plan, cost = cp.Variable((OBJECTS, OBJECTS)), cp.Parameter((OBJECTS, OBJECTS))
 objective = cp.Minimize(cp.sum(cp.multiply(cost, plan) - cp.entr(plan)))
@@ -68,7 +68,8 @@ models = {
 }
 
 # %%
-# Score them on 500 new scenes, and draw the first. The right matches lie on the diagonal.
+# Score them on 500 new scenes, and draw the first. The right matches lie on the diagonal, and a
+# red cross marks a wrong one.
 
 test = scenes(500)
 figure, axes = plt.subplots(1, 3, figsize=(9, 3.2), layout="constrained")
