@@ -11,7 +11,7 @@ from optlayers._conic.constants import CONE_RANGE, NOISE_TO_ERROR
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, part
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
-from optlayers._engines.kernels.linalg.vectors import dot, fill, least_positive, norm_inf
+from optlayers._engines.kernels.linalg.vectors import copy, dot, fill, least_positive, norm_inf
 from optlayers._engines.kernels.problem import LEAST_CURVATURE, MOST_CURVATURE, Problem
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, TINY, ratio
@@ -26,7 +26,7 @@ from optlayers._engines.kernels.simd.lanes import (
 )
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
-RUNAWAY = 1e3  # multipliers this far above the objective's slope may be those of repeated rows
+_RUNAWAY = 1e3  # multipliers this far above their net effect may be those of repeated rows
 _NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
 _ENERGY_RANGE = 1e4  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
 _LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
@@ -152,7 +152,26 @@ def magnifies_rounding(problem: Problem, z: Span) -> Mask:
     """Whether the equalities' multipliers are so large that rounding in A would move x."""
     n = len(problem.q)
     slope = _slope(problem, z[:n])
-    return (slope > 0.0) & (norm_inf(z[n : n + problem.cones.zero]) > RUNAWAY * slope)
+    return (slope > 0.0) & (norm_inf(z[n : n + problem.cones.zero]) > _RUNAWAY * slope)
+
+
+@kernel
+def equalities_cancel(problem: Problem, uw: Span, arena: Arena) -> Mask:
+    """Whether the equalities' part of w is more than noise, yet nearly vanishes in A'w."""
+    n, zero, mark = len(problem.q), problem.cones.zero, arena.used[0]
+    cancel = norm_inf(uw[n : n + zero]) > CONE_RANGE * norm_inf(uw)
+    if zero < 2:
+        return cancel & ~cancel
+    w, net, terms = take(arena, len(uw) - n), take(arena, n), take(arena, n)
+    fill(w, 0.0)
+    copy(w[:zero], uw[n:])
+    multiply(problem.At, w, net)
+    for i in range(zero):
+        w[i] = abs(w[i])
+    multiply_magnitudes(problem.At, w, terms)
+    cancel &= norm_inf(terms) > _RUNAWAY * norm_inf(net)
+    arena.used[0] = mark
+    return cancel
 
 
 @kernel
