@@ -38,6 +38,9 @@ class Relaxer:
 
     def shifts(self, batch: Batch, relaxed: Relaxed | None, y: Tensor) -> tuple[Tensor, ...]:
         """Each constraint's shift, as an output."""
-        shift = torch.zeros_like(y) if relaxed is None else relaxed.shift * relaxed.solved[:, None]
+        if relaxed is None:  # zeros that a loss can still be taken of
+            shift = y.where(y.new_zeros((), dtype=torch.bool), 0)
+        else:
+            shift = relaxed.shift * relaxed.solved[:, None]
         flat = (read({1: shift}, y.device).expand(batch.size, *read.shape) for read in self._maps)
         return tuple(map(batch.output, flat))

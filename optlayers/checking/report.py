@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 ADVICE = {
     Verdict.ZERO: (
         "The gradient is truly zero, as for the costs of a linear program, so nothing upstream "
-        "can learn from it. If something should, add a small quadratic or entropy term to the "
-        "objective, or train with a loss from optlayers.decisions."
+        "can learn from it. If something should, set smoothing, add a small quadratic or entropy "
+        "term to the objective, or train with a loss from optlayers.decisions."
     ),
     Verdict.KINK: (
         "There is a kink: the slopes to the left and right differ, as where a constraint is just "

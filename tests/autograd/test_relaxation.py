@@ -151,3 +151,9 @@ def test_compiled_code_relaxes_too_and_transforms_say_that_they_cannot():
         close(torch.compile(layer, backend="eager")(p, double(-3))[0], double([-1, -1]))
     with pytest.raises(NotImplementedError, match="relax"):
         torch.func.jacrev(layer)(p, double(1))
+
+
+def test_a_loss_on_the_shifts_works_when_nothing_was_relaxed():
+    x, cap, caps = cp.Variable(nonneg=True), cp.Parameter(), double([0.5, 2], grad=True)
+    relaxing(cp.square(x - 1), [x <= cap], [cap], [x]).solve(caps).shift[0].sum().backward()
+    assert caps.grad.tolist() == [0, 0]

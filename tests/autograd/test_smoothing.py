@@ -219,3 +219,10 @@ def test_a_linear_program_learns_its_costs():
 def test_bad_settings(options):
     with pytest.raises((ValueError, TypeError), match="smoothing"):
         interval(**options)
+
+
+def test_a_solution_that_is_all_zero():
+    x, p, point = cp.Variable(3), cp.Parameter(3), double([-1, -1, -2], grad=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [x >= 0])
+    ConvexLayer(problem, [p], [x], smoothing=0.1)(point)[0].sum().backward()
+    close(point.grad, (1 + point / (point**2 + 0.2).sqrt()) / 2)
