@@ -29,9 +29,10 @@ def test_importing_the_package_loads_none_of_the_extras():
         if extras & {owner.lower().replace("_", "-") for owner in owners}
     }
     assert {"lightning", "matplotlib", "sklearn", "yaml"} <= modules
-    # Our dependencies load these two if they find them, so they are hidden: we must do without.
+    # Our dependencies load these three if they find them, so they are hidden: we must do without.
     code = (
-        "import sys; sys.modules.update(yaml=None, charset_normalizer=None); import optlayers; "
+        "import sys; sys.modules.update(yaml=None, charset_normalizer=None, cuda=None); "
+        "import optlayers; "
         "print(*(name for name, module in sys.modules.items() if module))"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -109,7 +109,7 @@ class CentralPath:
         excess = problem.A.times(x, plus=problem.minus_b)
         y, s = problem.project(y), problem.project(excess) - excess
         X, Y = norm_inf(x).maximum(norm_inf(s)), norm_inf(y).maximum(norm_inf(problem.q))
-        is_sized = (X > 0) & ((Y == 0) | (X * Y > 1e-8 * mu))  # else x is zero but for rounding
+        is_sized = (X > 0) & ((Y == 0) | (1e-8 * mu < X * Y))  # else x is zero but for rounding
         X = X.where(is_sized, divide(torch.full_like(Y, mu), Y, math.sqrt(mu)))
         balance = (Y.maximum(mu / X) / X).sqrt()
         s_move = mu / (problem.cone.pool(y.abs()) + math.sqrt(mu) * balance)

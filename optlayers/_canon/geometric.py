@@ -40,6 +40,13 @@ def _own_form(atom: Any, logs: list[cp.Expression]) -> cp.Expression | None:
     return logs[0] if isinstance(atom, diag_vec) and atom.size == 1 else None
 
 
+def _resolvent(X: cp.Expression) -> tuple[cp.Expression, list]:
+    """(I - X)⁻¹ is the least Y with YX + I <= Y. CVXPY's form of this attains no minimum."""
+    Y = cp.Variable(X.shape)
+    product = cp.log_sum_exp(Y[..., None] + X[None], 1)
+    return Y, [product <= Y, cp.logistic(cp.diag(product)) <= cp.diag(Y)]
+
+
 class Logarithms(Dgp2Dcp):
     """CVXPY's reduction, part by part, with the logarithms of parameters left to torch."""
 
@@ -59,6 +66,8 @@ class Logarithms(Dgp2Dcp):
             require_continuous(expr)  # its logarithm would not inherit the attribute
         if not isinstance(expr, cp.atoms.atom.Atom):
             return super().canonicalize_expr(expr, args, canonicalize_params)
+        if isinstance(expr, cp.eye_minus_inv):
+            return _resolvent(args[0])
         log, constraints = _own_form(expr, args), []
         if log is None:
             self._require_rule(expr)

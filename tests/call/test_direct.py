@@ -294,12 +294,12 @@ def test_checkpoints_and_an_unused_output():
     assert_same(derivatives(got[1:], inputs), derivatives(general(layer, *inputs)[1:], inputs))
 
 
-def test_compiled_autograd(monkeypatch):
+def test_compiled_autograd():
     layer, parameters = build(dense_qp)
     inputs = batch_for(parameters)
     want, total = derivatives(general(layer, *inputs), inputs), loss(layer(*inputs))
-    monkeypatch.setattr("torch._dynamo.config.compiled_autograd", True)
-    torch.compile(lambda: total.backward(), backend="eager")()
+    with torch._dynamo.config.patch(compiled_autograd=True):
+        torch.compile(lambda: total.backward(), backend="eager")()
     assert_same([value.grad for value in inputs], want)
 
 

@@ -96,7 +96,7 @@ def test_a_poorly_solved_system_is_named_and_stays_finite(Engine, mode, monkeypa
     monkeypatch.setattr(
         Repair,
         "gradients",
-        lambda self, *system: Engine(layer._program.pattern, PDHG()).solve_kkt(
+        lambda self, *system, rounding: Engine(layer._program.pattern, PDHG()).solve_kkt(
             *system[:2], *system[2]
         ),
     )

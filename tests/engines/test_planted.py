@@ -15,6 +15,6 @@ def test_nothing_is_silently_wrong(backend, seeds):
 
 
 def test_nothing_is_silently_wrong_after_a_disturbance():
-    counts = disturbed.tally([*range(39), 40, 56, 72, 103], count=6)
+    counts = disturbed.tally([*range(39), 40, 56, 72, 103, 1234, 1354], count=6)
     assert not any(counts[fault] for fault in FAULTS)
     assert counts["right"] >= 0.995 * counts.total()

@@ -26,9 +26,10 @@ from optlayers._engines.kernels.simd.lanes import (
 )
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
-_RUNAWAY = 1e3  # multipliers this far above their net effect may be those of repeated rows
+# Multipliers this far above their net effect may be those of rows that repeat up to rounding.
+RUNAWAY_SINGLE, RUNAWAY_DOUBLE = 1e3, 1e7
 _NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
-_ENERGY_RANGE = 1e4  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
+_ENERGY_RANGE = 1e3  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
 _LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
 
 
@@ -138,26 +139,14 @@ def backward_error(
         terms[j] += curvature[j] + abs(problem.q[j])
     dual = _dual_ratio(problem, residual, terms, allowance, problem.q, arena)
     # Multipliers that have run off, and cancel each other, would hide the objective in rounding.
+    slope = norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * primal_size
     arena.used[0] = mark
-    return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), _slope(problem, x)))
-
-
-@inline
-def _slope(problem: Problem, x: Span) -> Lanes:
-    return norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * _primal_size(problem, x)
-
-
-@inline
-def magnifies_rounding(problem: Problem, z: Span) -> Mask:
-    """Whether the equalities' multipliers are so large that rounding in A would move x."""
-    n = len(problem.q)
-    slope = _slope(problem, z[:n])
-    return (slope > 0.0) & (norm_inf(z[n : n + problem.cones.zero]) > _RUNAWAY * slope)
+    return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), slope))
 
 
 @kernel
-def equalities_cancel(problem: Problem, uw: Span, arena: Arena) -> Mask:
-    """Whether the equalities' part of w is more than noise, yet nearly vanishes in A'w."""
+def equalities_cancel(problem: Problem, uw: Span, limit: float, arena: Arena) -> Mask:
+    """Whether the equalities' part of w, or of y, is more than noise yet nearly vanishes in A'w."""
     n, zero, mark = len(problem.q), problem.cones.zero, arena.used[0]
     cancel = norm_inf(uw[n : n + zero]) > CONE_RANGE * norm_inf(uw)
     if zero < 2:
@@ -169,7 +158,7 @@ def equalities_cancel(problem: Problem, uw: Span, arena: Arena) -> Mask:
     for i in range(zero):
         w[i] = abs(w[i])
     multiply_magnitudes(problem.At, w, terms)
-    cancel &= norm_inf(terms) > _RUNAWAY * norm_inf(net)
+    cancel &= norm_inf(terms) > limit * norm_inf(net)
     arena.used[0] = mark
     return cancel
 

@@ -49,6 +49,8 @@ def _shift(
     add_multiple(residual[:n], -drift, work)
     for i in range(len(y)):
         y[i] -= drift * left[i]
+    # Not in a curved cone, where rounding beside one side can be the whole of the other.
+    for i in range(problem.cones.linear):
         problem.b[i] += where(lanes, left[i], 0.0)
         left[i] = where(lanes, 0.0, left[i])
     arena.used[0] = mark

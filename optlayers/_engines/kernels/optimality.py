@@ -180,8 +180,9 @@ def update(
         error = where(within, maximum(error, excess * best.tolerance), error)
         status = where(excess <= 1.0, status, info[STATUS])
         status = where(within & accuracy.is_lopsided(problem, z, s, False, arena), DOUBTFUL, status)
-        if best.rounding:
-            status = where(within & accuracy.magnifies_rounding(problem, z), DOUBTFUL, status)
+        limit = accuracy.RUNAWAY_SINGLE if best.rounding else accuracy.RUNAWAY_DOUBLE
+        cancels = within & accuracy.equalities_cancel(problem, z, limit, arena)
+        status = where(cancels, DOUBTFUL, status)
     better |= within & ~(status == UNCONVERGED)
     copy_where(better, best.z, z)
     info[STATUS] = status

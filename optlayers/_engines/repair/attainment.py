@@ -16,11 +16,11 @@ _ASTRAY = 1e60  # an x so large, beside a multiplier of zero, has been chasing i
 def has_run_off(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray:
     """Whether some variable is held in place by nothing but a slope that is faint and unopposed."""
     n, automorphisms, y = structure.n, structure.automorphisms, abs(z[:, structure.n :])
+    largest, exponential = structure.by_cone(np.maximum, y), automorphisms.exponential
     is_astray = norm_inf(z[:, :n]) > _ASTRAY
-    is_slope = automorphisms.sides & ((y > 0) | is_astray)
-    is_slope[:, automorphisms.exponential] = True
-    largest = structure.by_cone(np.maximum, y)
-    is_slope &= y < _FAINT * largest
+    is_slope = automorphisms.sides & ((y > 0) | is_astray) & (y < _VANISHED * largest)
+    # Only the slope of exp is never rounding noise, however faint.
+    is_slope[:, exponential] = (y < _FAINT * largest)[:, exponential]
     if not is_slope.any():
         return np.zeros(len(z), bool)
     K, c = structure.conditions(data, np.zeros(y.shape))
@@ -36,3 +36,17 @@ def has_run_off(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarr
         if not holds.any():
             return loose.any(1)
         loose &= structure.times(places, holds) == 0
+
+
+def hides_objective(
+    structure: Structure, data: ConeData, z: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """Whether x is so large that the duality gap, or a dual error this small, rivals the cost."""
+    n = structure.n
+    K, c = structure.conditions(data, np.zeros((len(z), structure.m)))
+    x = z * (np.arange(z.shape[1]) < n)
+    terms = (abs(x) * structure.times(abs(K), abs(x))).sum(1)
+    curvature = (x * structure.times(K, x)).sum(1)
+    gap = abs(curvature + (c * (2 * x - z)).sum(1))
+    objective = abs(curvature) + abs(c * z).sum(1)
+    return c[:, :n].any(1) & (gap + error * terms > 1e-3 * objective)

@@ -173,7 +173,10 @@ class Repair:
             info[at, GAP] = self._gap(some, refined.z)
             info[at, ITERATIONS] += refined.iterations
             info[at[refined.iterations > 0], METHOD] = METHOD_CODES["repair"]
-            info[at[refined.errors.max(1) <= self._aim], STATUS] = OPTIMAL
+            is_refined = refined.errors.max(1) <= self._aim
+            info[at[is_refined], STATUS] = OPTIMAL
+            hides = attainment.hides_objective(structure, some, refined.z, refined.errors[:, 1])
+            info[at[hides & ~is_refined], GAP] = 1
         return Result(*self._point(z), torch.from_numpy(info))
 
     def _gap(self, data: ConeData, z: np.ndarray) -> np.ndarray:

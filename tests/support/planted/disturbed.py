@@ -66,7 +66,7 @@ class Disturbed(NamedTuple):
     data: ConeData
     truth: Dense
     clean_units: Dense  # what a number of size one in the clean problem has become
-    allowed: np.ndarray  # the error that rounding the inputs may cause, for each sample
+    allowed: np.ndarray  # the error that noise and the inputs' rounding may cause, for each sample
     rounding: float
     repeats: tuple | None  # an equality, its copy, and the factor between them
 
@@ -200,6 +200,8 @@ def disturb(seed, count=SAMPLES):
     pattern = Pattern(n, problem.cones, *P_at, *A_at, blocks=tuple(sorted({0, split})))
     # A shear of the exponential cone, by up to 14, magnifies the rounding of its rows.
     allowed = single * SINGLE * condition * (30 if "units inside cones" in chosen else 3)
+    # The truth is that of the clean problem, which noise of this level does move a little.
+    allowed += any("noise" in name for name in chosen) * level * condition
     name = ", ".join(chosen)
     return Disturbed(name, pattern, data, problem, ones, allowed, single * 4 * SINGLE, repeats)
 

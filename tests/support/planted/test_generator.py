@@ -6,7 +6,7 @@ import pytest
 
 from optlayers._conic.constants import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from tests.support.planted import judge, plant
-from tests.support.planted.verdicts import Attempt
+from tests.support.planted.verdicts import Answers
 
 STATUSES = {"optimal": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}
 
@@ -46,7 +46,7 @@ def test_the_judge_names_each_fault():
     status[1], status[2] = INFEASIBLE, UNCONVERGED
     x[3, 0] += 0.01
     slope[4:] += [0.1, 0.1, np.nan]
-    verdicts = judge(planted, Attempt(status, x, slope, np.arange(7) == 5))
+    verdicts = judge(planted, Answers(status, x, slope, np.arange(7) == 5))
     assert [verdict for verdict, _ in verdicts] == [
         "right",
         "wrong status",
