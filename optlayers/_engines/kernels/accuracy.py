@@ -145,12 +145,12 @@ def backward_error(
 
 
 @kernel
-def equalities_cancel(problem: Problem, uw: Span, limit: float, arena: Arena) -> Mask:
+def equalities_cancel(problem: Problem, uw: Span, right: Span, limit: float, arena: Arena) -> Mask:
     """Whether the equalities' part of w, or of y, is more than noise yet nearly vanishes in A'w."""
     n, zero, mark = len(problem.q), problem.cones.zero, arena.used[0]
-    cancel = norm_inf(uw[n : n + zero]) > CONE_RANGE * norm_inf(uw)
+    matters = norm_inf(uw[n : n + zero]) > CONE_RANGE * norm_inf(uw)
     if zero < 2:
-        return cancel & ~cancel
+        return matters & ~matters
     w, net, terms = take(arena, len(uw) - n), take(arena, n), take(arena, n)
     fill(w, 0.0)
     copy(w[:zero], uw[n:])
@@ -158,7 +158,10 @@ def equalities_cancel(problem: Problem, uw: Span, limit: float, arena: Arena) ->
     for i in range(zero):
         w[i] = abs(w[i])
     multiply_magnitudes(problem.At, w, terms)
-    cancel &= norm_inf(terms) > limit * norm_inf(net)
+    largest = norm_inf(terms)
+    for j in range(n):  # a poor scaling can make w look small, but not beside its own right side
+        matters |= (abs(right[j]) > 0.0) & (terms[j] > limit * abs(right[j]))
+    cancel = matters & (largest > limit * norm_inf(net))
     arena.used[0] = mark
     return cancel
 
@@ -227,6 +230,10 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
             for side in range(2 if kind == POWER else 1):
                 fault |= _is_steep(y[at], s[at], b[at], side)
         lopsided |= fault & (slack > zero)
+        own = energy  # at the apex s is zero, and only b shows the sizes of the rows
+        for i in range(cones.rows[c], cones.rows[c + 1]):
+            own += abs(b[i] * y[i])
+        lopsided |= (norm_inf(b[at]) * norm_inf(y[at]) > _ENERGY_RANGE * own) & (energy > zero)
     for k in range(len(problem.rotation.cones)):
         at = part(cones.rows, problem.rotation.cones[k])
         dual, slacks, sides = y[at], s[at], b[at]

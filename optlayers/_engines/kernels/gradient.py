@@ -148,7 +148,7 @@ def by_factoring(
         copy_where(unsolved & (0.0 * dot(trial, trial) == 0.0), out, trial)
     n = len(problem.q)
     if problem.strict:  # equalities that differ only by rounding may have been told apart
-        is_runaway = accuracy.equalities_cancel(problem, out, accuracy.RUNAWAY_SINGLE, arena)
+        is_runaway = accuracy.equalities_cancel(problem, out, g, accuracy.RUNAWAY_SINGLE, arena)
         error = where(is_runaway, maximum(error, KKT_TOLERANCE), error)
     rescale(out[n:], 1.0 / at.cost_scale)
     arena.used[0] = mark

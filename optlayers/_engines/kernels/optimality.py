@@ -181,7 +181,7 @@ def update(
         status = where(excess <= 1.0, status, info[STATUS])
         status = where(within & accuracy.is_lopsided(problem, z, s, False, arena), DOUBTFUL, status)
         limit = accuracy.RUNAWAY_SINGLE if best.rounding else accuracy.RUNAWAY_DOUBLE
-        cancels = within & accuracy.equalities_cancel(problem, z, limit, arena)
+        cancels = within & accuracy.equalities_cancel(problem, z, q, limit, arena)
         status = where(cancels, DOUBTFUL, status)
     better |= within & ~(status == UNCONVERGED)
     copy_where(better, best.z, z)

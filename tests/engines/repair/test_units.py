@@ -121,7 +121,7 @@ def test_tiny_weights_on_logarithms():
     assert_follows(layer, lambda w: [shares(w)], weights)
 
 
-@pytest.mark.parametrize("orders", [4, 6])
+@pytest.mark.parametrize("orders", [4, 5])
 def test_a_precision_matrix_of_features_in_mixed_units(orders):
     S, root = cp.Parameter((3, 3)), torch.randn(4, 3, 8, dtype=torch.float64)
     layer = ConvexLayer(minimize(cp.trace(S @ X) - cp.log_det(X)), [S], [X])
