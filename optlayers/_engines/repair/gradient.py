@@ -9,9 +9,10 @@ from optlayers._engines.base import Engine
 from optlayers._engines.repair import pivoted
 from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.sizes import measure
-from optlayers._engines.repair.structure import Conditions, Structure, norm_inf
+from optlayers._engines.repair.structure import Conditions, Structure, norm_inf, ratio
 
 _WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
+_UNSOLVED_WEIGHT = 1e-2  # which turns the 1e-4 that a gradient may be off into the tolerance
 
 
 def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,4 +80,7 @@ def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.nda
     # In a linear row w cancels exactly, and must not hide an error in u.
     curved = structure.linear
     terms[:, n + curved :] += structure.by_cone(np.maximum, abs(w))[:, curved:]
-    return np.nan_to_num(norm_inf(residual / terms)[:, 0], nan=np.inf)
+    # Along a very flat direction the terms are huge, and would hide a part of g left unsolved.
+    unsolved = ratio(norm_inf(residual[:, :n]), norm_inf(g))
+    error = np.maximum(norm_inf(residual / terms), _UNSOLVED_WEIGHT * unsolved)
+    return np.nan_to_num(error[:, 0], nan=np.inf)

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import splu
 
-from optlayers._engines.repair.structure import Structure
+from optlayers._engines.repair.structure import Structure, norm_inf
 
 # The first is safe where constraints are redundant, and the second resolves flat directions.
 REGULARIZATIONS = 1e-9, 1e-14
-_REFINEMENTS = 8
+_REFINEMENTS = 8, 60  # the most if the residual has stopped falling, and if not
 _LARGEST = 2_000_000  # entries of one sample's matrix
 
 
@@ -51,9 +51,15 @@ class System:
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         right = self._D @ np.nan_to_num(g).ravel()
-        z = np.zeros(len(right))
-        for _ in range(_REFINEMENTS):
-            z += self._solve(right - self._matrix @ z)
+        z, residual = np.zeros(len(right)), right
+        anchored, last = right.reshape(g.shape) != 0, np.inf
+        for count in range(_REFINEMENTS[1]):
+            z += self._solve(residual)
+            residual = right - self._matrix @ z
+            left = norm_inf(residual.reshape(g.shape) * anchored)
+            if count + 1 >= _REFINEMENTS[0] and not (left < 0.95 * last).any():
+                break
+            last = np.minimum(left, last)
         return np.nan_to_num(z.reshape(g.shape), nan=0, posinf=0, neginf=0)
 
 

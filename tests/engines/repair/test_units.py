@@ -151,3 +151,16 @@ def test_control_with_a_very_short_time_step():
         return [-gain.sum()]
 
     assert_follows(lambda q: [layer(q)[0][:, 0]], riccati, draw(2))
+
+
+def test_a_perfect_fit_to_nearly_collinear_columns():
+    fit, A, b = cp.Variable(4), cp.Parameter((8, 4)), cp.Parameter(8)
+    U, _, V = torch.linalg.svd(draw(8, 4).log(), full_matrices=False)
+    matrix = U * torch.logspace(0, -7, 4) @ V
+
+    def formula(A, b):
+        Q, R = torch.linalg.qr(A)
+        return [torch.linalg.solve(R, Q.T @ b)]
+
+    layer = ConvexLayer(minimize(cp.sum_squares(A @ fit - b)), [A, b], [fit])
+    assert_follows(layer, formula, matrix, (matrix @ draw(4, 1))[..., 0])
