@@ -31,7 +31,7 @@ class SampleWarning(RuntimeWarning):
 
 
 class SolveWarning(SampleWarning):
-    """Some samples of a call have no solution, and the call went on without them.
+    """Some samples of a call have no solution, or only a rough one, and the call went on.
 
     Attributes:
         samples: Their places in the flattened batch.

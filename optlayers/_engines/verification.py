@@ -32,9 +32,14 @@ from optlayers._engines.pieces import solve_in_pieces
 from optlayers._engines.repair import Remedy, Repair
 from optlayers._support.batches import norm_inf
 from optlayers._support.torch_internals import has_derivative, outside_transforms, unwrapped
+from optlayers.errors import SolveWarning, name_samples, warn
 from optlayers.settings import FINEST_TOLERANCE, PDHG, Settings
 
 _SAME = 1e-5  # a polished answer within this fraction of the first is the same answer
+_ROUGH = (
+    "The solution of {} meets the tolerance only beside its largest entries, so its small ones may "
+    "be wrong. The problem may be degenerate; a small quadratic term in the objective may help."
+)
 _log = logging.getLogger("optlayers")
 
 
@@ -88,11 +93,14 @@ class Verifier:
             found = self._repair.answers(data.take(doubtful), first, remedies, rounding, deadline)
             result = result.update(doubtful, found)
         if stopped.any() and time.monotonic() < deadline:
-            remedies = [Remedy(partial(self._by_clarabel, deadline))]
+            remedies = [Remedy(partial(self._by_clarabel, deadline), is_reserve=True)]
             found = self._repair.climb(data.take(stopped), remedies, rounding, deadline)
             solved = found.info[:, STATUS] != UNCONVERGED
             stopped = stopped.masked_scatter(stopped, solved)
             result = result.update(stopped, Result(*(part[solved] for part in found)))
+        if (rough := result.info[:, STATUS] == DOUBTFUL).any():
+            result.info[rough, STATUS] = OPTIMAL
+            warn(SolveWarning, _ROUGH.format(name_samples(rough, rough.shape)), rough)
         return Result(*(part.to(given.x.device) for part in result))
 
     def gradients(
@@ -185,10 +193,10 @@ class Verifier:
             Remedy(partial(self._repair.solve_in_fitted_units, 1.0)),
             Remedy(solve(rounding=allowed), tested, shift=allowed),
             Remedy(solve(balance=False, rounding=allowed), tested),
-            Remedy(solve(strict=False, patient=True, rounding=allowed)),
+            Remedy(solve(strict=False, patient=True, rounding=allowed), is_reserve=True),
         ]
         if self._falls_back:
-            remedies.append(Remedy(partial(self._by_clarabel, deadline)))
+            remedies.append(Remedy(partial(self._by_clarabel, deadline), is_reserve=True))
         return remedies
 
     def _by_clarabel(self, deadline: float, data: ConeData) -> Result:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers._conic.constants import (
+    DOUBTFUL,
     DUAL_RESIDUAL,
     GAP,
     INFEASIBLE,
@@ -44,11 +45,13 @@ class Remedy(NamedTuple):
         is_tested: Whether a point that it calls optimal has passed a componentwise test.
         shift: How far b may be moved first, for this remedy and the later ones, to make the
             constraints agree. It is relative to each entry.
+        is_reserve: Whether a point that it calls optimal is kept, in case none can be refined.
     """
 
     solve: Callable[[ConeData], Result]
     is_tested: bool = False
     shift: float = 0.0
+    is_reserve: bool = False
 
 
 class Repair:
@@ -105,7 +108,8 @@ class Repair:
         found = climb(reduced, first._replace(y=first.y.where(~redundant, 0)))
         found.y[redundant] = 0
         left = redundancy.is_violated(pattern, data, redundant, found.x, rounding)
-        if (left := left & (found.info[:, STATUS] == OPTIMAL)).any():
+        is_point = (found.info[:, STATUS] == OPTIMAL) | (found.info[:, STATUS] == DOUBTFUL)
+        if (left := left & is_point).any():
             again = climb(data.take(left), Result(*(part[left] for part in first)))
             return found.update(left, again)
         return found
@@ -117,8 +121,11 @@ class Repair:
         """The first certificate that holds, or the first point that refines to rounding level.
 
         Failing both, a sample gets its best point, which is optimal if it meets the tolerance.
+        Failing that too, it gets a reserve as `DOUBTFUL`, unless it seems to have no minimizer.
         """
         final, left = Result.unsolved(self._pattern, data.q, data.batch), torch.arange(data.batch)
+        reserve = Result.unsolved(self._pattern, data.q, data.batch)
+        has_run_off = torch.zeros(data.batch, dtype=torch.bool)
         for remedy in remedies:
             if remedy.shift and self._structure.linear:
                 b = data.b.expand(data.batch, -1).clone()
@@ -126,19 +133,25 @@ class Repair:
                 data = data._replace(b=b)
             some = data.take(left)
             found = remedy.solve(some)
+            if remedy.is_reserve:
+                _assign(reserve, left, found, found.info[:, STATUS] == OPTIMAL)
             found = self._confirm(some, found, remedy.is_tested, rounding, deadline)
+            errors = found.info[:, [PRIMAL_RESIDUAL, DUAL_RESIDUAL]].isfinite()
+            has_run_off[left] |= errors[:, 0] & ~errors[:, 1]
             final.info[left, ITERATIONS] += found.info[:, ITERATIONS]
             found.info[:, ITERATIONS] = final.info[left, ITERATIONS]
             decided = found.info[:, STATUS] != UNCONVERGED
             better = decided | (_error(found.info) < _error(final.info[left]))
-            for whole, part in zip(final, found, strict=True):
-                whole[left[better]] = part[better]
+            _assign(final, left, found, better)
             left = left[~decided]
             if not len(left) or time.monotonic() > deadline:
                 break
         final.info[left[_error(final.info[left]) <= max(self._tolerance, rounding)], STATUS] = (
             OPTIMAL
         )
+        kept = (final.info[:, STATUS] == UNCONVERGED) & (reserve.info[:, STATUS] == OPTIMAL)
+        reserve.info[:, STATUS], reserve.info[:, ITERATIONS] = DOUBTFUL, final.info[:, ITERATIONS]
+        _assign(final, torch.arange(data.batch), reserve, kept & ~has_run_off)
         return final
 
     def solve_in_fitted_units(self, cost_weight: float, data: ConeData) -> Result:
@@ -208,6 +221,11 @@ class Repair:
     def _point(self, z: np.ndarray) -> Point:
         n = self._structure.n
         return Point(*(torch.from_numpy(part.copy()) for part in (z[:, :n], z[:, n:])))
+
+
+def _assign(whole: Result, places: Tensor, some: Result, chosen: Tensor) -> None:
+    for target, source in zip(whole, some, strict=True):
+        target[places[chosen]] = source[chosen]
 
 
 def _joined(point: Point | Result) -> np.ndarray:

@@ -4,7 +4,8 @@ import cvxpy as cp
 import pytest
 import torch
 
-from optlayers import ConvexLayer, Status
+from optlayers import ConvexLayer, SolveWarning, Status
+from optlayers._engines.repair import ladder
 from tests.support.closed_forms import minimize
 
 x, p = cp.Variable(2), cp.Parameter()
@@ -41,3 +42,16 @@ def test_a_far_minimizer_is_not_unbounded():
 )
 def test_a_problem_with_no_minimizer_is_reported(objective):
     assert Status.OPTIMAL not in statuses(minimize(cp.sum(objective)), torch.tensor([0.5, 2.0]))
+
+
+def test_a_point_that_cannot_be_refined_comes_with_a_warning(monkeypatch):
+    def stall(*arguments):
+        refined = refine(*arguments)
+        return refined._replace(errors=refined.errors + 1e-3)
+
+    refine, budgets = ladder.refine, torch.full((3,), 1e5, dtype=torch.float64)
+    monkeypatch.setattr(ladder, "refine", stall)
+    layer = ConvexLayer(minimize(cp.sum(cp.inv_pos(x)), cp.sum(x) <= p), [p], [x])
+    with pytest.warns(SolveWarning, match="only beside its largest entries"):
+        (found,) = layer(budgets)
+    assert found.sum(1).allclose(budgets, rtol=1e-2)
