@@ -155,13 +155,20 @@ def _parse(
         names=range(width),
         dtype=dict.fromkeys(labels, object) if mark else object,
         decimal=mark or ".",
-        float_precision="high" if _has_short_numbers(content, mark) else "round_trip",
         na_values={j: [""] if j in labels else MISSING for j in range(width)},
         keep_default_na=False,
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
+        **_exact_parser(content, mark),
     )
+
+
+def _exact_parser(content: bytes, mark: str) -> dict[str, str]:
+    """From 3.1, pandas has only one parser of floats, and it is exact."""
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1):
+        return {}
+    return {"float_precision": "high" if _has_short_numbers(content, mark) else "round_trip"}
 
 
 def _has_short_numbers(content: bytes, mark: str) -> bool:

@@ -7,6 +7,7 @@ proves that no input in the box makes c'network(x) positive.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
-from optlayers import PDHG, ConvexLayer, Status
+from optlayers import PDHG, ConvexLayer, SolveWarning, Status
 
 from .._runs.plots import BLUE, GREEN, GREY, ORANGE, RED, figure, print_table
 from ..errors import InputError
@@ -143,7 +144,9 @@ class _Question:
         problem = cp.Problem(cp.Maximize(given(self.c @ W) @ before.value), constraints)
         backend = SEMIDEFINITE_BACKEND if lifted else "auto"
         relaxation = ConvexLayer(problem, list(given), [inputs.value], backend=backend)
-        solution = relaxation.solve(*given.values())
+        # Only the bound is used, and it does not depend on the solution's small entries.
+        with warnings.catch_warnings(action="ignore", category=SolveWarning):
+            solution = relaxation.solve(*given.values())
         solved = solution.status == Status.OPTIMAL
         return solution.dual_bound.where(solved, math.inf) + self.c @ bias
 
