@@ -187,9 +187,12 @@ class Repair:
             info[at, ITERATIONS] += refined.iterations
             info[at[refined.iterations > 0], METHOD] = METHOD_CODES["repair"]
             is_refined = refined.errors.max(1) <= self._aim
-            info[at[is_refined], STATUS] = OPTIMAL
-            hides = attainment.hides_objective(structure, some, refined.z, refined.errors[:, 1])
-            info[at[hides & ~is_refined], GAP] = 1
+            # Rounding can make a singular P indefinite, and so add stationary points far away.
+            error = np.maximum(refined.errors[:, 1], rounding / 100)
+            hides = attainment.hides_objective(structure, some, refined.z, error)
+            info[at[is_refined & ~hides], STATUS] = OPTIMAL
+            # A refined point may have no objective to speak of, so it is kept in case of need.
+            info[at[hides], GAP] = np.where(is_refined[hides], self._tolerance, 1)
         return Result(*self._point(z), torch.from_numpy(info))
 
     def _gap(self, data: ConeData, z: np.ndarray) -> np.ndarray:
