@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from optlayers._call import limits, storage
-from optlayers._call.devices import nearest_dtype
-from optlayers._call.inputs import Batch, bind
-from optlayers._call.pipeline import Pipeline, Solved
+from optlayers._call.inputs import Batch
+from optlayers._call.pipeline import Pipeline
 from optlayers._call.policy import Policy
+from optlayers._call.results import Solved
+from optlayers._call.warm_start import read_option
 from optlayers._canon import Program
-from optlayers._conic.standard_form import Point
 from optlayers._engines.backend import Backend
 from optlayers._support.torch_internals import is_plain
 from optlayers.settings import Settings, resolve
@@ -37,8 +37,6 @@ class ConvexLayer(torch.nn.Module):
         smoothing: A μ > 0, in the objective's units. The outputs stay exact, but their gradient
             is that of the central-path point with s∘y = μ, which a linear program can learn from.
     """
-
-    _returns_double = False  # whatever the inputs are, as `compat` needs
 
     def __init__(
         self,
@@ -71,31 +69,24 @@ class ConvexLayer(torch.nn.Module):
         """
         pipeline = self._pipeline
         if is_plain():
-            batch, route = pipeline.routes.find(inputs, named, pipeline.choose_device)
-            return pipeline.call(self._widened(batch), route, _start(warm_start))
-        batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
-        batch = self._widened(batch)
-        return pipeline.variables(batch, self._solve(batch, warm_start, report=True))
+            return pipeline.call(inputs, named, warm_start)
+        batch = pipeline.bind(inputs, named)
+        return pipeline.results.variables(batch, self._solve(batch, warm_start, report=True))
 
     def solve(
         self, /, *inputs: Any, warm_start: Solution | bool | None = False, **named: Any
     ) -> Solution:
         """As a call, with the value and the residuals too. A failure shows only in the status."""
         pipeline = self._pipeline
-        batch = bind(pipeline.program.parameters, inputs, named, pipeline.choose_device)
-        return pipeline.solution(batch, self._solve(batch, warm_start, report=False))
-
-    def _widened(self, batch: Batch) -> Batch:
-        if not self._returns_double or batch.dtype == torch.float64:
-            return batch
-        return batch._replace(dtype=nearest_dtype(torch.float64, batch.home or batch.device))
+        batch = pipeline.bind(inputs, named)
+        return pipeline.results.solution(batch, self._solve(batch, warm_start, report=False))
 
     def _solve(self, batch: Batch, warm_start: Solution | bool | None, report: bool) -> Solved:
         if is_plain():
-            return self._pipeline.solve_eagerly(batch, _start(warm_start), report)
+            return self._pipeline.solve_eagerly(batch, read_option(warm_start), report)
         from optlayers._call import transforms  # late, as it loads torch's compiler
 
-        return transforms.solve(self._pipeline, batch, _start(warm_start), report)
+        return transforms.solve(self._pipeline, batch, read_option(warm_start), report)
 
     @property
     def settings(self) -> Settings:
@@ -154,7 +145,7 @@ class ConvexLayer(torch.nn.Module):
         twin = ConvexLayer.__new__(ConvexLayer)
         torch.nn.Module.__init__(twin)
         solver = Backend(self._program.pattern, resolve(backend), keep_iterate)
-        twin._definition, twin._returns_double = self._definition, self._returns_double
+        twin._definition = self._definition
         twin._connect(self._program, solver, replace(self._pipeline.policy, **changes))
         return twin
 
@@ -201,14 +192,3 @@ class ConvexLayer(torch.nn.Module):
         # The layer has nothing to learn, so the weights of a model that had none here will do.
         state_dict = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _start(warm_start: Solution | bool | None) -> Point | bool:
-    if warm_start is None or isinstance(warm_start, bool):
-        return bool(warm_start)
-    if isinstance(warm_start, Solution):
-        return False if warm_start._point is None else warm_start._point
-    raise TypeError(
-        "warm_start must be True, False or a Solution from layer.solve, "
-        f"not {type(warm_start).__name__}."
-    )

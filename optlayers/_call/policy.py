@@ -25,19 +25,23 @@ class Surrogate(Protocol):
 
 @dataclass(frozen=True)
 class Policy:
-    """What a layer does about failed samples, broken attributes and gradients.
+    """What a layer does about failed samples, broken attributes, gradients and dtypes.
+
+    Only the first two fields are stored with a layer.
 
     Attributes:
         on_failure: As for `ConvexLayer`.
         smoothing: Likewise.
         checks_attributes: Whether an input must keep to its parameter's attributes.
-        surrogate: A derivative of the caller's own. Neither this nor the last is stored.
+        surrogate: A derivative of the caller's own.
+        returns_double: Whether the outputs are float64 whatever the inputs are.
     """
 
     on_failure: str = "raise"
     smoothing: float | None = None
     checks_attributes: bool = True
     surrogate: Surrogate | None = None
+    returns_double: bool = False
 
     def __post_init__(self) -> None:
         if self.on_failure not in ("raise", "mask", "relax"):

@@ -12,7 +12,8 @@ from torch import Tensor
 from optlayers._autograd import implicit
 from optlayers._call import masking
 from optlayers._call.inputs import Batch, Packed, Slot, bind
-from optlayers._call.pipeline import Pipeline, Solved
+from optlayers._call.pipeline import Pipeline
+from optlayers._call.results import Solved
 from optlayers._conic.constants import INFO_COLUMNS
 from optlayers._conic.standard_form import Point
 from optlayers._support import handles
@@ -39,7 +40,7 @@ def solve(pipeline: Pipeline, batch: Batch, warm_start: Point | bool, report: bo
     solved = Solved(
         *pipeline.with_infinite_bounds(batch, batch.flatten(), x), Point(x, y), info, None
     )
-    if pipeline.masks or not report:
+    if pipeline.results.masks or not report:
         solved = pipeline.without_failures(batch, solved, pipeline.backend.failed(info))
     return pipeline.attach(batch, solved)
 
@@ -87,7 +88,7 @@ def _search(
     """x, y and the info, each with the batch's axes."""
     pipeline: Pipeline = handles.look_up(handle)
     batch = bind(_slots(handle, packed), tensors, {})._replace(dtype=dtype)
-    point = pipeline.start(batch, Point(*start) if start else from_previous)
+    point = pipeline.warm_start.find(batch, Point(*start) if start else from_previous)
     _, _, (x, y), info, *_ = pipeline.solve_values(batch, point, report)
     # Copies, since compiled code may write over them while the warm start still refers to them.
     x, y, info = (

@@ -84,6 +84,14 @@ def _linear(parts: Sequence[tuple[Terms, Operand]]) -> Runs:
     return Runs.join([Runs.of(t.weight, (i, t.entry), at) for i, (t, at) in enumerate(parts)])
 
 
+def _copies(arrays: dict[int, np.ndarray], block: int) -> Runs:
+    """part += array, for the arrays of some parts, which lie end to end in one block."""
+    lengths = np.array([len(array) for array in arrays.values()], np.intp)
+    firsts = np.cumsum(lengths) - lengths
+    places = [[(i, 0, 1), (block, first, 1)] for i, first in zip(arrays, firsts, strict=True)]
+    return Runs(np.array(places, np.intp), lengths, np.ones(len(lengths)))
+
+
 def _gradient(pattern: Pattern, parts: Sequence[tuple[Terms, Operand]]) -> Runs:
     """block[position] += weight × (z_i v_j + v_i z_j), with z = (x, y, 1) and v = (u, w, 0).
 
@@ -111,8 +119,8 @@ class Tables(NamedTuple):
 
     Attributes:
         maps: From the blocks of sources to P, q, A and b, in torch.
-        data: The same, as runs.
-        constants: The constant term of each of those four that has one, by its place.
+        data: The same, as runs. They also write the 1 of a point that follows those four.
+        constants: The constant terms, end to end. The runs read them as the last block of sources.
         gradient: From a point and its adjoint to the gradients of the blocks.
         outputs: From x and y to the outputs.
         cotangents: The transpose of that.
@@ -120,7 +128,7 @@ class Tables(NamedTuple):
 
     maps: list[VectorMap]
     data: Runs
-    constants: dict[int, np.ndarray]
+    constants: np.ndarray
     gradient: Runs
     outputs: Runs
     cotangents: Runs
@@ -142,7 +150,11 @@ def tabulate(
     ]
     parts = [_read(part, starts) for part in plain]
     reading = _linear([_read(output, np.asarray(point_starts)) for output in outputs])
-    fixed = enumerate(part.where(part.source == 0) for part in data)
-    constants = {i: np.bincount(t.entry, t.weight, t.size) for i, t in fixed if len(t)}
-    gradient = _gradient(pattern, parts)
-    return Tables(maps, _linear(parts), constants, gradient, reading, reading.transposed())
+    fixed = {i: part.where(part.source == 0) for i, part in enumerate(data) if maps[i].reads}
+    constants: dict[int, np.ndarray] = {
+        i: np.bincount(t.entry, t.weight, t.size) for i, t in fixed.items() if len(t)
+    }
+    constants[len(data) + ONE] = np.ones(1)
+    writing = Runs.join([_copies(constants, len(starts) - 1), _linear(parts)])
+    joined, gradient = np.concatenate(list(constants.values())), _gradient(pattern, parts)
+    return Tables(maps, writing, joined, gradient, reading, reading.transposed())

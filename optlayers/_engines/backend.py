@@ -20,7 +20,7 @@ from optlayers._conic.constants import (
     UNCONVERGED,
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Arrays, Attempt, Engine, Sensitivity
+from optlayers._engines.base import Arrays, Attempt, BoundKKT, BoundSolve, Engine, Sensitivity
 from optlayers._engines.pieces import solve_in_pieces, solve_kkt_in_pieces
 from optlayers._engines.pruning import Pruner
 from optlayers._engines.rotation import RotatingEngine
@@ -228,13 +228,18 @@ class Backend:
         return _review(whole, gx, gy, batch_shape)
 
     def solve_arrays(
-        self, data: Arrays, start: Point | None, batch_shape: Sequence[int], rounding: float
+        self,
+        data: Arrays,
+        start: Point | None,
+        batch_shape: Sequence[int],
+        rounding: float,
+        first: Result | None = None,
     ) -> tuple[Arrays, bool]:
         """`solve` from and to NumPy. A small batch that is optimal at once makes no tensor."""
-        batch, first = math.prod(batch_shape), None
+        batch = math.prod(batch_shape)
         if pruned := self._pruner.find(data, batch):
             return pruned[0].solve_arrays(pruned[1], start, batch_shape, rounding)
-        if batch <= self._as_arrays:
+        if first is None and batch <= self._as_arrays:
             found = self._engines[True].solve_arrays(
                 data, start, batch, min(rounding, SINGLE_ROUNDING)
             )
@@ -256,6 +261,22 @@ class Backend:
         P, q, A, b, x, y, gx, gy = map(torch.from_numpy, (*data, *vectors))
         found = self.solve_kkt(ConeData(P, q, A, b), Point(x, y), gx, gy, batch_shape)
         return [part.numpy() for part in found]
+
+    def bind_solve(
+        self, data: Arrays, point: Arrays, rounding: float, warm: bool
+    ) -> BoundSolve | None:
+        """The first attempt of `solve_arrays`, in place. If it fails, that takes it as `first`."""
+        if not self._is_straight(len(point[0])):
+            return None
+        return self._engines[True].bind_solve(data, point, min(rounding, SINGLE_ROUNDING), warm)
+
+    def bind_kkt(self, data: Arrays, vectors: Arrays) -> BoundKKT | None:
+        """The first attempt of `solve_kkt_arrays`, in place, for x, y, gx, gy, u and w."""
+        is_straight = self._is_straight(len(vectors[0]))
+        return self._engines[True].bind_kkt(data, vectors) if is_straight else None
+
+    def _is_straight(self, batch: int) -> bool:
+        return batch <= self._as_arrays and batch < self._pruner.smallest_batch
 
     def _pruned(self, data: ConeData, batch: int) -> "tuple[Backend, ConeData] | None":
         if batch < self._pruner.smallest_batch or not data.q.is_cpu:

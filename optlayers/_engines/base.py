@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,11 @@ from torch import Tensor
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 
 Arrays = Sequence[np.ndarray]  # contiguous and in float64, each in the place of a tensor
+
+# Work on arrays that were given beforehand. The first gives the info, unless all samples are
+# optimal. The second says whether (u, w) has passed its test.
+BoundSolve = Callable[[], np.ndarray | None]
+BoundKKT = Callable[[], bool]
 
 
 class Sensitivity(NamedTuple):
@@ -85,6 +90,19 @@ class Engine(ABC):
         """`solve_kkt` from and to NumPy, for x, y, gx and gy."""
         P, q, A, b, x, y, gx, gy = map(torch.from_numpy, (*data, *vectors))
         return [part.numpy() for part in self.solve_kkt(ConeData(P, q, A, b), Point(x, y), gx, gy)]
+
+    def bind_solve(
+        self, data: Arrays, point: Arrays, rounding: float, warm: bool
+    ) -> BoundSolve | None:
+        """`solve_arrays` in place, for arrays that serve many calls. None if that gains nothing.
+
+        Before each call, x and y hold the start if it is `warm`, and otherwise zeros.
+        """
+        return None
+
+    def bind_kkt(self, data: Arrays, vectors: Arrays) -> BoundKKT | None:
+        """Likewise `solve_kkt_arrays`, for x, y, gx, gy, u and w."""
+        return None
 
     def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
         """The relative residual of another engine's solution of `solve_kkt`, if this can tell."""

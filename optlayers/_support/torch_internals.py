@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 __all__ = ["tree_leaves", "tree_map", "tree_map_only"]
 
 in_functorch = torch._C._are_functorch_transforms_active
-concatenate_flat = torch._C._nn.flatten_dense_tensors  # `cat` of the flattened, in one call
 outside_transforms = temporarily_clear_interpreter_stack  # where `unwrapped` tensors stay plain
 is_legacy_batched = _functorch.is_legacy_batchedtensor  # under `is_grads_batched=True`
 
@@ -32,6 +31,11 @@ def is_plain() -> bool:
         or torch._C._is_tracing()
         or torch._C._len_torch_dispatch_stack()
     )
+
+
+def plain_apply(function: type[torch.autograd.Function]) -> Callable:
+    """`function.apply` for plain code, without the Python that looks for transforms."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def is_transformed(v: Tensor) -> bool:

@@ -81,9 +81,9 @@ def _twin(layer: ConvexLayer, choice: _Choice) -> ConvexLayer:
     """As in CVXPYLayers, a sample that does not converge gives its iterate and a warning."""
     settings, perturbation, checks = choice
     surrogate = perturbation and LPGD(layer._program.pattern, settings, perturbation)
-    twin = layer._with_backend(settings, True, surrogate=surrogate, checks_attributes=checks)
-    twin._returns_double = True
-    return twin
+    return layer._with_backend(
+        settings, True, surrogate=surrogate, checks_attributes=checks, returns_double=True
+    )
 
 
 class CvxpyLayer(torch.nn.Module):

@@ -14,7 +14,8 @@ from torch.utils.checkpoint import checkpoint
 from optlayers import ConvexLayer, SolveError
 from optlayers._call import routes
 from optlayers._call.inputs import bind
-from optlayers._engines.kernels.engine import KernelEngine
+from optlayers._engines.kernels import entries
+from optlayers._engines.kernels.call import Call
 from tests.support.layers import randn
 
 BATCH = 3
@@ -23,7 +24,7 @@ BATCH = 3
 def general(layer, *inputs):
     pipeline = layer._pipeline
     batch = bind(pipeline.program.parameters, inputs, {})
-    return pipeline.variables(batch, pipeline.solve_eagerly(batch, False, report=True))
+    return pipeline.results.variables(batch, pipeline.solve_eagerly(batch, False, report=True))
 
 
 def is_direct(output):
@@ -152,10 +153,12 @@ SHAPES = [
 ]
 
 
+@pytest.mark.parametrize("small", [routes.SMALL, 0], ids=["kept frames", "new frames"])
 @pytest.mark.parametrize("builder", BUILDERS)
-def test_values_and_gradients(builder):
+def test_values_and_gradients(builder, small, monkeypatch):
+    monkeypatch.setattr(routes, "SMALL", small)
     layer, parameters = build(builder)
-    for axes in 2 * SHAPES:  # the second time, the route is remembered
+    for axes in 2 * SHAPES if small else SHAPES[2:4]:  # the second time, the route is remembered
         inputs = [draw(p, *axes[i % len(axes)]).requires_grad_() for i, p in enumerate(parameters)]
         got, want = layer(*inputs), general(layer, *inputs)
         assert all(map(is_direct, got))
@@ -252,11 +255,16 @@ def test_a_failed_sample_ends_alike_and_is_solved_once(on_failure, monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, cp.sum(x) == total])
     layer = ConvexLayer(problem, [total], [x], on_failure=on_failure)
     inputs = [torch.tensor([1.0, -1.0, 2.0], requires_grad=True)]
-    solve, calls = KernelEngine.solve_arrays, []
-    monkeypatch.setattr(KernelEngine, "solve_arrays", lambda *a: calls.append(a) or solve(*a))
-    want, attempts = outcome(general, layer, inputs), len(calls)
+    prepare, jobs = Call._prepare, []
+
+    def counted(*arguments):
+        work, run = prepare(*arguments)
+        return work, lambda: jobs.append(arguments[1].kernel) or run()
+
+    monkeypatch.setattr(Call, "_prepare", counted)
+    want, attempts = outcome(general, layer, inputs), jobs.count(entries.solve)
     got = outcome(ConvexLayer.__call__, layer, inputs)
-    assert any(got[1:]) and got[1:] == want[1:] and len(calls) == 2 * attempts > 0
+    assert any(got[1:]) and got[1:] == want[1:] and jobs.count(entries.solve) == 2 * attempts > 0
     assert_same(got[0], want[0])
 
 

@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import typeof
@@ -20,13 +20,21 @@ from optlayers._engines.kernels.simd.lanes import WIDTH
 from optlayers._engines.kernels.simd.spans import new_buffer
 from optlayers._engines.kernels.simd.threads import run_together
 
-Job = tuple[Any, np.ndarray, tuple]  # a kernel, its samples, and its own arguments
-
 _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
 # Torch's threads and those of the BLAS spin for a while after their work, each in the other's way.
 _SHARED_WORK = 500_000_000  # multiply-adds of a factorization that far outlasts that
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _LONG_FACTORIZATION = 5_000_000  # cycles, from which idle threads justify compiling another width
+_LARGEST_BOUND = 250_000  # values in the workspace of a job that keeps its own
+
+
+class Job(NamedTuple):
+    """A kernel and its own arguments, with a group's estimated cost and factorizations."""
+
+    kernel: Any
+    arguments: tuple
+    cost: float
+    factors: float
 
 
 def lanes_for(plan: Plan, batch: int, threads: int) -> int:
@@ -50,25 +58,46 @@ class Call:
     def stop(self) -> None:
         self.counters[STOP] = 1
 
-    def run(self, kernel: Any, *arguments: Any, cost: float, factors: float) -> None:
-        """Run a kernel over the samples, at an estimated cost and factorizations for each group."""
-        width, samples = self.width, self.samples
-        groups = -(-len(samples) // width)
-        if groups * width > len(samples):
-            samples = samples.take(np.arange(groups * width), mode="clip")
-        self.counters[NEXT] = 0
-        team = min(groups, self.threads) if cost * groups >= _HAND_OFF else 1
+    def run(self, job: Job) -> None:
+        """Run a job over the samples."""
+        self.counters[NEXT], team = 0, self._team(job, self.threads)
         if isinstance(self.plan, DensePlan):
-            return self._run_dense(self.plan, (kernel, samples, arguments), team, factors)
-        layout = self.plan.kkt_layout if factors else self.plan.no_kkt_layout
-        task = partial(self._work, (kernel, samples, arguments), layout, [])
-        if team > 1 and width == 1:  # semidefinite cones may call the BLAS
+            return self._run_dense(self.plan, job, team)
+        task = partial(self._work, job, self._layout(job), [])
+        if team > 1 and self.width == 1:  # semidefinite cones may call the BLAS
             with blas.limited_to(1):
                 return self._share(task, team)
         return self._share(task, team)
 
-    def _run_dense(self, plan: DensePlan, job: Job, team: int, factors: float) -> None:
-        shared = len(self.tables.P) == len(self.tables.A) == 1
+    def run_all(self, jobs: Iterable[Job]) -> None:
+        for job in jobs:
+            self.run(job)
+
+    def bind(self, job: Job, restored: Sequence[np.ndarray] = ()) -> Callable[[], None] | None:
+        """A small job that one thread can run over and over, each time with `restored` as now."""
+        is_small = self.width * self.plan.workspace[True] <= _LARGEST_BOUND
+        if isinstance(self.plan, DensePlan) or not is_small or self._team(job, 2) > 1:
+            return None
+        work, run = self._prepare(job, self._layout(job), None)
+        arrays = work.counters, work.own_counters, *restored
+        blanks = [(array.data.cast("B"), array.tobytes()) for array in arrays]
+
+        def again() -> None:
+            for memory, blank in blanks:
+                memory[:] = blank
+            run()
+
+        return again
+
+    def _team(self, job: Job, threads: int) -> int:
+        groups = -(-len(self.samples) // self.width)
+        return min(groups, threads) if job.cost * groups >= _HAND_OFF else 1
+
+    def _layout(self, job: Job) -> KKTLayout:
+        return self.plan.kkt_layout if job.factors else self.plan.no_kkt_layout
+
+    def _run_dense(self, plan: DensePlan, job: Job, team: int) -> None:
+        shared, factors = len(self.tables.P) == len(self.tables.A) == 1, job.factors
         keeps = factors and shared and plan.workspace[True] <= LARGEST_KEPT
         loaded = plan.last_loaded.take(self.tables) if keeps else None
         alike = math.inf if keeps else factors * (self.batch if shared else 1)
@@ -88,19 +117,28 @@ class Call:
 
     def _work(self, job: Job, layout: KKTLayout, loaded: list[np.ndarray]) -> None:
         """One thread's part. It takes a workspace from `loaded` if it can, and leaves its own."""
-        (kernel, samples, arguments), plan, width = job, self.plan, self.width
-        own_counters = np.zeros(OWN_COUNTERS, np.intp)
         buffer = None
         if loaded:
             with contextlib.suppress(IndexError):  # another thread took the last
-                buffer, own_counters[IS_LOADED] = loaded.pop(), True
+                buffer = loaded.pop()
+        work, run = self._prepare(job, layout, buffer)
+        run()
+        if work.own_counters[IS_LOADED]:
+            loaded.append(work.buffer)
+
+    def _prepare(
+        self, job: Job, layout: KKTLayout, loaded: np.ndarray | None
+    ) -> tuple[ThreadWork, Callable[[], None]]:
+        """One thread's arrays, and the machine code with all of its arguments."""
+        plan, width, samples, buffer = self.plan, self.width, self.samples, loaded
+        if missing := -len(samples) % width:
+            samples = samples.take(np.arange(len(samples) + missing), mode="clip")
         if buffer is None:
             buffer = new_buffer(plan.workspace[layout is not plan.no_kkt_layout], width)
-        work = ThreadWork(samples, self.counters, own_counters, buffer)
-        everything = work, (plan.structure, layout), self.tables, *arguments
+        work = ThreadWork(samples, self.counters, np.zeros(OWN_COUNTERS, np.intp), buffer)
+        work.own_counters[IS_LOADED] = loaded is not None
+        everything = work, (plan.structure, layout), self.tables, *job.arguments
         # Numba takes longer to type these arguments than a small problem takes to solve.
-        if (kernel, width) not in plan.compiled:
-            plan.compiled[kernel, width] = kernel.compile(tuple(map(typeof, everything)))
-        plan.compiled[kernel, width](*everything)
-        if own_counters[IS_LOADED]:
-            loaded.append(buffer)
+        if (key := (job.kernel, width)) not in plan.compiled:
+            plan.compiled[key] = job.kernel.compile(tuple(map(typeof, everything)))
+        return work, partial(plan.compiled[key], *everything)

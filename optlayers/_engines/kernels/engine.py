@@ -6,11 +6,13 @@ from torch import Tensor
 
 from optlayers._conic.cones import Cones
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
-from optlayers._engines.base import Arrays, Engine, Sensitivity
+from optlayers._engines.base import Arrays, BoundKKT, BoundSolve, Engine, Sensitivity
+from optlayers._engines.kernels import bound
 from optlayers._engines.kernels.cones.product import NAMES, Layout, lay_out
+from optlayers._engines.kernels.entries import Adjoint
 from optlayers._engines.kernels.plan import Plans, Shape
 from optlayers._engines.kernels.problem import Rotation, Tables
-from optlayers._engines.kernels.stages import Solver
+from optlayers._engines.kernels.stages import Solver, unsolved
 from optlayers.settings import FirstOrder, Settings
 
 
@@ -53,6 +55,22 @@ class KernelEngine(Engine):
         threads = torch.get_num_threads()
         *_, u, w, error = self._solver.differentiate(tables, checked, threads, self._unrolls)
         return u, w, error[:, 0]
+
+    def bind_solve(
+        self, data: Arrays, point: Arrays, rounding: float, warm: bool
+    ) -> BoundSolve | None:
+        tables = self._tables(data, len(point[0]), rounding)
+        progress = unsolved(*_checked(point, self._vector_sizes, len(point[0])))
+        return bound.solve(self._solver, tables, progress, warm, torch.get_num_threads())
+
+    def bind_kkt(self, data: Arrays, vectors: Arrays) -> BoundKKT | None:
+        if self._unrolls:
+            return None
+        batch = len(vectors[0])
+        tables = self._tables(data, batch, self.attempt.rounding)
+        checked = _checked(vectors, 3 * self._vector_sizes, batch)
+        adjoint = Adjoint._make([*checked, np.empty((batch, 1))])
+        return bound.differentiate(self._solver, tables, adjoint, torch.get_num_threads())
 
     def verify_kkt(self, data: ConeData, point: Point, g: Point, found: Point) -> Tensor:
         """The relative residual of another engine's solution of `solve_kkt`."""

@@ -3,15 +3,24 @@
 Their arrays hold several blocks end to end. Row k of a layout gives the start of block k, and how
 far each sample is from the last, which is zero if the batch shares the block. A start of -1 marks
 a block that is not wanted. `_canon/runs.py` describes `places`, `lengths` and `weights`.
+
+Blocks of sources are read where their tensors have them. Each has an address, and a row with its
+size, the step between its samples and, if it is in single precision, its place among `doubles`.
 """
 
 from typing import Any
 
 import numba
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from optlayers._engines.kernels.simd.cache import Cache
-from optlayers._engines.kernels.simd.spans import spans
+from optlayers._engines.kernels.simd.compiler import kernel
+from optlayers._engines.kernels.simd.spans import Indices, Numbers, SpanType, _pack, spans
+
+_SIZE, _STEP, _ROOM = range(3)
 
 
 def _vectorized(function: Any) -> Any:
@@ -22,28 +31,68 @@ def _vectorized(function: Any) -> Any:
     return dispatcher
 
 
-@_vectorized
-def all_within(values: np.ndarray, edges: np.ndarray, limits: np.ndarray) -> bool:
-    """Whether block k, from edges[k] to edges[k + 1], lies within limits[k]. NaN does not."""
-    numbers, inside = spans(values), True
-    for block in range(len(limits)):
-        low, high = limits[block, 0], limits[block, 1]
-        for i in range(edges[block], edges[block + 1]):
-            inside &= (low <= numbers[i]) & (numbers[i] <= high)
+def _span_at(dtype: types.Type) -> tuple[Any, Any]:
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        data = builder.inttoptr(args[0], cgutils.voidptr_t)
+        return _pack(context, builder, signature.return_type, data, args[1])
+
+    return SpanType(dtype)(types.intp, types.intp), emit
+
+
+@intrinsic
+def _doubles_at(_: Any, address: int, size: int) -> Numbers:
+    return _span_at(types.float64)
+
+
+@intrinsic
+def _singles_at(_: Any, address: int, size: int) -> Numbers:
+    return _span_at(types.float32)
+
+
+@intrinsic
+def _address_of(_: Any, span: Numbers) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
+        return builder.ptrtoint(builder.extract_value(args[0], 0), cgutils.intp_t)
+
+    return types.intp(span), emit
+
+
+@kernel
+def _screen(addresses: Indices, sources: np.ndarray, limits: np.ndarray, doubles: Numbers) -> bool:
+    """Point every address at doubles, and say whether each block that has limits is within them."""
+    inside = True
+    for block in range(len(addresses)):
+        size, room = sources[block, _SIZE], sources[block, _ROOM]
+        if room >= 0:
+            singles, copies = _singles_at(addresses[block], size), doubles[room:]
+            for i in range(size):
+                copies[i] = singles[i]
+            addresses[block] = _address_of(copies)
+        if block < len(limits):
+            values, low, high = (
+                _doubles_at(addresses[block], size),
+                limits[block, 0],
+                limits[block, 1],
+            )
+            for i in range(size):
+                inside &= (low <= values[i]) & (values[i] <= high)  # which NaN is not
     return inside
 
 
 @_vectorized
-def all_semidefinite(values: np.ndarray, stacks: np.ndarray, slack: float, L: np.ndarray) -> bool:
+def all_semidefinite(
+    addresses: np.ndarray, sources: np.ndarray, stacks: np.ndarray, slack: float, L: np.ndarray
+) -> bool:
     """Whether finite matrices are symmetric and, times a sign, PSD, by Cholesky's method in L.
 
-    A row of `stacks` has the start and end of some matrices, their side and their sign. Either
-    demand may be missed by `slack` times the matrix's largest entry.
+    A row of `stacks` has a block that `add_runs` has read, the side of its matrices and their sign.
+    Either demand may be missed by `slack` times the matrix's largest entry.
     """
     for stack in range(len(stacks)):
-        side, sign = stacks[stack, 2], stacks[stack, 3]
-        for start in range(stacks[stack, 0], stacks[stack, 1], side * side):
-            M, room = spans(values)[start : start + side * side], 1e-300
+        block, side, sign = stacks[stack, 0], stacks[stack, 1], stacks[stack, 2]
+        values = _doubles_at(addresses[block], sources[block, _SIZE])
+        for start in range(0, len(values), side * side):
+            M, room = values[start : start + side * side], 1e-300
             for k in range(len(M)):
                 room = max(room, slack * abs(M[k]))
             for i in range(side):
@@ -60,26 +109,32 @@ def all_semidefinite(values: np.ndarray, stacks: np.ndarray, slack: float, L: np
 
 @_vectorized
 def add_runs(
+    addresses: np.ndarray,
+    sources: np.ndarray,
+    limits: np.ndarray,
+    doubles: np.ndarray,
     places: np.ndarray,
     lengths: np.ndarray,
     weights: np.ndarray,
     targets: np.ndarray,
     target_layout: np.ndarray,
-    sources: np.ndarray,
-    source_layout: np.ndarray,
     batch: int,
-) -> None:
-    """target += weight × source. A shared target gets the sum over the batch."""
-    target, source = spans(targets), spans(sources)
+) -> bool:
+    """target = Σ weight × source. It says whether the sources are within their limits."""
+    inside, target = _screen(spans(addresses), sources, limits, spans(doubles)), spans(targets)
+    for i in range(len(target)):
+        target[i] = 0.0
     for run in range(len(lengths)):
         t, dt = target_layout[places[run, 0, 0], 0], target_layout[places[run, 0, 0], 1]
-        s, ds = source_layout[places[run, 1, 0], 0], source_layout[places[run, 1, 0], 1]
-        t, s, weight = t + places[run, 0, 1], s + places[run, 1, 1], weights[run]
+        block, weight = places[run, 1, 0], weights[run]
+        source, ds = _doubles_at(addresses[block], sources[block, _SIZE]), sources[block, _STEP]
+        t, s = t + places[run, 0, 1], places[run, 1, 1]
         t_step, s_step = places[run, 0, 2], places[run, 1, 2]
         for _ in range(batch if dt + ds else 1):
             for k in range(lengths[run]):
                 target[t + k * t_step] += weight * source[s + k * s_step]
             t, s = t + dt, s + ds
+    return inside
 
 
 @_vectorized
@@ -94,8 +149,10 @@ def add_products(
     point_layout: np.ndarray,
     batch: int,
 ) -> None:
-    """target += weight × (z_i v_j + v_i z_j), where z is the point and v its adjoint."""
+    """target = Σ weight × (z_i v_j + v_i z_j), where z is the point and v its adjoint."""
     target, z, v = spans(targets), spans(point), spans(adjoint)
+    for i in range(len(target)):
+        target[i] = 0.0
     for run in range(len(lengths)):
         t, dt = target_layout[places[run, 0, 0], 0], target_layout[places[run, 0, 0], 1]
         if t < 0:

@@ -18,7 +18,7 @@ from optlayers._conic.constants import (
     UNCONVERGED,
 )
 from optlayers._engines.kernels import entries, sweep
-from optlayers._engines.kernels.call import Call, lanes_for
+from optlayers._engines.kernels.call import Call, Job, lanes_for
 from optlayers._engines.kernels.entries import Adjoint, Progress, Stage
 from optlayers._engines.kernels.plan import Plan, Plans
 from optlayers._engines.kernels.problem import Tables
@@ -35,6 +35,10 @@ _LONG_RUN = (
 )  # steps, after which a sample within the tolerance stops trying for it
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
+
+
+def unsolved(x: np.ndarray, y: np.ndarray) -> Progress:
+    return Progress(x, y, _UNSOLVED.repeat(len(x), 0), np.zeros((len(x), 1)))
 
 
 class Solver:
@@ -63,15 +67,15 @@ class Solver:
         x, y = np.zeros((batch, plan.n)), np.zeros((batch, plan.m))
         if start is not None:
             x[:], y[:] = start
-        progress = Progress(x, y, _UNSOLVED.repeat(batch, 0), np.zeros((batch, 1)))
-        call = Call(plan, tables, batch, threads)
+        progress, call = unsolved(x, y), Call(plan, tables, batch, threads)
+        jobs = self.schedule(call, progress, start is not None, patient)
         if time_limit is None:
-            self._take_stages(call, progress, start is not None, patient)
+            call.run_all(jobs)
             return progress
         timer = threading.Timer(min(time_limit, threading.TIMEOUT_MAX), call.stop)
         timer.start()
         try:
-            self._take_stages(call, progress, start is not None, patient)
+            call.run_all(jobs)
         finally:
             timer.cancel()
         return progress
@@ -85,27 +89,31 @@ class Solver:
         """
         (x, y, gx, gy), batch = vectors, len(vectors[2])
         plan = self.plans.choose(batch, tables)
-        step, newton = plan.costs
         adjoint = Adjoint(
             x, y, gx, gy, np.empty(gx.shape), np.empty(gy.shape), np.empty((batch, 1))
         )
         call = Call(plan, tables, batch, threads)
         if unrolled:
             sweep.run(call, adjoint, self.max_iterations)
+        call.run_all(self.gradient_schedule(call, adjoint))
+        return adjoint
+
+    def gradient_schedule(self, call: Call, adjoint: Adjoint) -> Iterator[Job]:
+        """What to run on the samples whose gradient is still unsolved."""
+        step, newton = call.plan.costs
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
             steps = int(min(newton / step, _MINRES_STEPS[1]))
-            call.run(entries.differentiate, adjoint, steps, cost=steps * step, factors=0)
+            yield Job(entries.differentiate, (adjoint, steps), steps * step, factors=0)
             call.samples = np.flatnonzero(~(adjoint.error <= KKT_AIM))
         if newton < math.inf and len(call.samples):
-            call.run(entries.differentiate, adjoint, 0, cost=2 * newton, factors=1)
-        return adjoint
+            yield Job(entries.differentiate, (adjoint, 0), 2 * newton, factors=1)
 
     def verify(self, tables: Tables, vectors: list[np.ndarray], threads: int) -> np.ndarray:
         """The residuals of the gradient's system, for the vectors x, y, gx, gy, u and w."""
         error = np.empty((len(vectors[2]), 1))
         plan = self.plans.choose(len(error), tables)
         call, cost = Call(plan, tables, len(error), threads), 10 * plan.costs.step
-        call.run(entries.differentiate, Adjoint._make([*vectors, error]), -1, cost=cost, factors=0)
+        call.run(Job(entries.differentiate, (Adjoint._make([*vectors, error]), -1), cost, 0))
         return error[:, 0]
 
     def _stages(self, plan: Plan, warm: bool) -> Iterator[Stage]:
@@ -133,8 +141,10 @@ class Solver:
             yield Stage(tolerance, pdhg_steps=steps, newton_steps=4 if newton < steps * step else 0)
             steps *= 2
 
-    def _take_stages(self, call: Call, progress: Progress, warm: bool, patient: bool) -> None:
-        """Each stage regroups the samples that are left, so a slow one holds up no others."""
+    def schedule(
+        self, call: Call, progress: Progress, warm: bool, patient: bool = False
+    ) -> Iterator[Job]:
+        """What to run. Each stage regroups the samples, so that a slow one holds up no others."""
         (x, y, info, _), costs = progress, call.plan.costs
         limit = room = self.max_iterations
         status, iterations = info[:, STATUS], info[:, ITERATIONS]
@@ -145,7 +155,7 @@ class Solver:
             cost = stage.pdhg_steps * costs.step
             if factorizations:  # costs.newton can be infinite, and 0 * inf is NaN
                 cost += factorizations * costs.newton
-            call.run(entries.solve, progress, stage, limit, cost=cost, factors=factorizations)
+            yield Job(entries.solve, (progress, stage, limit), cost, factorizations)
             if not np.count_nonzero(status):
                 return
             error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED

@@ -1,12 +1,12 @@
 """Runs the reverse sweep at a solution over a batch, until each sample's gradient has converged."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
 from optlayers._conic.constants import CHECK_EVERY
 from optlayers._engines.kernels import entries
+from optlayers._engines.kernels.call import Call, Job
 from optlayers._engines.kernels.entries import Adjoint, ThreadWork
 from optlayers._engines.kernels.problem import Tables, load
 from optlayers._engines.kernels.simd.compiler import entry
@@ -21,7 +21,7 @@ _MOST_STEPS = 10_000
 _PATIENCE = 1000  # steps, after which a sample must be on course to converge within those
 
 
-def run(call: Any, adjoint: Adjoint, max_steps: int) -> None:
+def run(call: Call, adjoint: Adjoint, max_steps: int) -> None:
     """Write (u, w) and its error. `call.samples` is left with those that have not converged.
 
     Each run regroups the samples, so that a slow one holds up no others.
@@ -33,7 +33,7 @@ def run(call: Any, adjoint: Adjoint, max_steps: int) -> None:
     while len(samples := call.samples) and done < max_steps:
         end = min(max(_FIRST_RUN, done + done // 2 // CHECK_EVERY * CHECK_EVERY), max_steps)
         before, cost = state[samples, MOTION], (end - done) * call.plan.costs.step
-        call.run(_sweep, adjoint, state, done, end, cost=cost, factors=False)
+        call.run(Job(_sweep, (adjoint, state, done, end), cost, factors=0))
         left, motion = ~(adjoint.error[samples, 0] <= CONVERGED), state[samples, MOTION]
         # The sweep has no limit where the loss depends on a solution that is not unique.
         hopeful = motion < HUGE
