@@ -63,6 +63,7 @@ GROWTH_LIMIT = 100.0
 # Accuracy. An answer must also pass a componentwise test, at this many times the residual that the
 # solver aims for.
 COMPONENTWISE_SLACK = 1e3
+DISTANCE_SLACK = 10.0  # and x must be within this many times the tolerance of the solution
 NOISE_TO_ERROR = 1e-4  # an entry below this fraction of that test's bound is rounding noise
 SINGLE_ROUNDING = 4 * 2.0**-23  # what a few operations in float32 leave
 CONE_RANGE = 1e-6  # a cone whose sides are further apart than this needs units of its own
@@ -79,4 +80,4 @@ RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a fraction of i
 REGULARIZATION = 1e-7  # δ: makes the matrix quasi-definite; refinement removes its effect
 KKT_TOLERANCE = 1e-6  # a gradient with a larger relative residual gets a warning
 KKT_AIM = 1e-8  # above this a solve has stalled, and is tried again by other means
-KKT_COMPONENTWISE = 1e-5  # the same, for its componentwise residual
+KKT_COMPONENTWISE = 1e-6  # the same, for its componentwise residual

@@ -45,7 +45,7 @@ def _write_sizes(v: Span, scale: Span, size: Lanes, noise: float, out: Span) -> 
 
 
 @kernel
-def _floor_primal(problem: Problem, x: Span, size: Lanes, noise: float, out: Span) -> None:
+def floor_primal(problem: Problem, x: Span, size: Lanes, noise: float, out: Span) -> None:
     """|x|, plus the size of each entry's own variable, or an allowance if that is all noise."""
     scale, blocks = problem.scale, problem.blocks
     _write_sizes(x, scale, size, noise, out)
@@ -76,7 +76,7 @@ def _dual_ratio(
 
 
 @inline
-def _primal_size(problem: Problem, x: Span) -> Lanes:
+def primal_size(problem: Problem, x: Span) -> Lanes:
     """‖x‖∞, or for a solution of zero, the least size that the data suggests."""
     by_cost = least_positive(problem.q) / (problem.statistics[MOST_CURVATURE] + TINY)
     least = minimum(by_cost, least_positive(problem.b))
@@ -90,7 +90,7 @@ def primal_error(
     """The largest entry of Ax + s - b, relative to its terms. Writes the floored |x| in `sizes`."""
     cones, mark, worst = problem.cones, arena.used[0], like(x, 0.0)
     terms, pooled = take(arena, len(s)), take(arena, len(s))
-    _floor_primal(problem, x, _primal_size(problem, x), noise, sizes)
+    floor_primal(problem, x, primal_size(problem, x), noise, sizes)
     multiply_magnitudes(problem.A, sizes, terms)
     for i in range(len(s)):
         terms[i] += abs(problem.b[i])
@@ -114,12 +114,12 @@ def backward_error(
     allowance = take(arena, len(y))
     primal = primal_error(problem, x, s, residual[n:], noise, sizes[:n], arena)
 
-    by_curvature = problem.statistics[LEAST_CURVATURE] * _primal_size(problem, x)
+    by_curvature = problem.statistics[LEAST_CURVATURE] * primal_size(problem, x)
     size = maximum(maximum(norm_inf(y), norm_inf(problem.q)), by_curvature)
     _write_sizes(y, problem.scale[n:], where(size > 0.0, size, HUGE), noise, allowance)
-    primal_size = _primal_size(problem, x)
+    x_size = primal_size(problem, x)
     for i in range(cones.zero, cones.linear):  # an inner point must show which of s and y is zero
-        slack = s[i] / (abs(problem.b[i]) + primal_size)
+        slack = s[i] / (abs(problem.b[i]) + x_size)
         primal = maximum(minimum(slack, ratio(y[i], size)), primal)
     for i in range(len(y)):
         sizes[n + i] = abs(y[i])
@@ -139,7 +139,7 @@ def backward_error(
         terms[j] += curvature[j] + abs(problem.q[j])
     dual = _dual_ratio(problem, residual, terms, allowance, problem.q, arena)
     # Multipliers that have run off, and cancel each other, would hide the objective in rounding.
-    slope = norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * primal_size
+    slope = norm_inf(problem.q) + problem.statistics[MOST_CURVATURE] * x_size
     arena.used[0] = mark
     return maximum(maximum(primal, dual), _NOISE * ratio(norm_inf(y), slope))
 
@@ -167,6 +167,20 @@ def equalities_cancel(problem: Problem, uw: Span, right: Span, limit: float, are
 
 
 @kernel
+def curvature_cancels(problem: Problem, z: Span, rounding: float, arena: Arena) -> Mask:
+    """Whether rounding in P could rival the objective. It adds stationary points far away."""
+    n, mark = len(problem.q), arena.used[0]
+    sizes, image = take(arena, n), take(arena, n)
+    multiply(problem.P, z, image)
+    objective = abs(dot(image, z))
+    for j in range(n):
+        sizes[j], objective = abs(z[j]), objective + abs(problem.q[j] * z[j])
+    multiply_magnitudes(problem.P, sizes, image)
+    arena.used[0] = mark
+    return (rounding * dot(sizes, image) > 0.1 * objective) & (norm_inf(problem.q) > 0.0)
+
+
+@kernel
 def adjoint_error(
     problem: Problem, weight: Lanes, uw: Span, g: Span, residual: Span, aim: float, arena: Arena
 ) -> Lanes:
@@ -174,15 +188,14 @@ def adjoint_error(
     n, noise, mark = len(problem.q), NOISE_TO_ERROR * aim, arena.used[0]
     sizes, terms, anchors = take(arena, len(uw)), take(arena, len(uw)), take(arena, n)
     allowance, size = take(arena, len(uw) - n), norm_inf(uw)
-    _floor_primal(problem, uw[:n], size, noise, sizes[:n])
+    floor_primal(problem, uw[:n], size, noise, sizes[:n])
     _write_sizes(uw[n:], problem.scale[n:], size, noise, allowance)
     for i in range(len(allowance)):
         sizes[n + i], allowance[i] = abs(uw[n + i]), NOISE_TO_ERROR * allowance[i]
     multiply_magnitudes(problem.A, sizes, terms[n:])
     for i in range(n, len(uw)):
-        # In a linear row w cancels but for rounding, and must not hide an error in u.
-        share = 1.0 if i - n >= problem.cones.linear else noise
-        terms[i] += abs(g[i]) + share * (sizes[i] + allowance[i - n])
+        # Only (I - D)w is a term, which the others bound. All of w would hide an error in u.
+        terms[i] += abs(g[i]) + noise * (sizes[i] + allowance[i - n])
     product.pool_max(problem.cones, terms[n:])
     product.pool_max(problem.cones, sizes[n:])
     multiply_magnitudes(problem.At, sizes[n:], terms[:n])
@@ -217,7 +230,7 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
     x, y, mark = z[:n], z[n:], arena.used[0]
     Px = take(arena, n)
     multiply(problem.P, x, Px)
-    energy, zero = abs(dot(x, Px)), 1e-13 * _primal_size(problem, x)
+    energy, zero = abs(dot(x, Px)), 1e-13 * primal_size(problem, x)
     for j in range(n):
         energy += abs(problem.q[j] * x[j])
     for i in range(cones.linear):

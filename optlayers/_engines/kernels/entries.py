@@ -133,6 +133,7 @@ def solve(
     progress: Progress,
     stage: Stage,
     max_iterations: int,
+    distance: float,
 ) -> None:
     """Take the samples through one stage."""
     problem, system, arena = set_up(work, plan, tables)
@@ -141,6 +142,7 @@ def solve(
         z,
         info,
         stage.tolerance,
+        distance,
         float(max_iterations),
         system.interrupts,
         tables.rounding,

@@ -11,7 +11,7 @@ so y, are divided by ω.
 
 from typing import NamedTuple
 
-from optlayers._conic.constants import ITERATIONS
+from optlayers._conic.constants import ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers._engines.kernels import kkt, newton, optimality
 from optlayers._engines.kernels.cones import interior_point, product
 from optlayers._engines.kernels.cones.interior_point import ConeScaling, Pair
@@ -309,7 +309,11 @@ def run(problem: Problem, best: BestIterate, system: System, arena: Arena) -> No
         if any_lane(running & optimality.undecided(best)):
             copy(slack, s)
             rescale(slack, 1.0 / ends[1])
-            optimality.update(problem, best, candidate, slack, state.residual, running, arena)
+            inner = running & optimality.undecided(best)
+            optimality.update(problem, best, candidate, slack, state.residual, inner, arena)
+            if problem.strict:  # a small gap does not show that an inner point is near the solution
+                inner &= best.info[STATUS] == OPTIMAL
+                best.info[STATUS] = where(inner, UNCONVERGED, best.info[STATUS])
             optimality.check_certificates(problem, best, best.z, running, arena)
         running &= optimality.may_continue(best)
         running = running & ~stalled if goal[1] else running

@@ -4,8 +4,16 @@ Near the solution one or two steps reach rounding level. Far from it they may cy
 nothing is kept but what the optimality test finds better.
 """
 
-from optlayers._conic.constants import ITERATIONS, NOISE_TO_ERROR, REGULARIZATION
-from optlayers._engines.kernels import accuracy, linearized, optimality
+from optlayers._conic.constants import (
+    DOUBTFUL,
+    ITERATIONS,
+    NOISE_TO_ERROR,
+    OPTIMAL,
+    REGULARIZATION,
+    STATUS,
+    UNCONVERGED,
+)
+from optlayers._engines.kernels import accuracy, forward_error, linearized, optimality
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
@@ -75,12 +83,15 @@ def run(
     weight = 1.0 / at.cost_scale
     reach = _DIVERGED * (norm_inf(x) + norm_inf(y) * at.cost_scale + norm_inf(problem.b))
     last_error, shifted = like(z, HUGE), running & ~running
+    unchecked = unsettled = shifted
     for taken in range(steps + _EXTRA_STEPS + 1):
         linearized.argument(problem, at, z, s)
         product.project(problem.cones, s, y, at.D)
         for i in range(size - n):
             s[i], y[i] = y[i] - s[i], weight * y[i]
         error = optimality.update(problem, best, z, s, residual, running, arena)
+        if problem.strict:
+            unchecked |= running & (best.info[STATUS] == OPTIMAL)
         running &= optimality.may_continue(best)
         stalled, slow, last_error = error > 0.5 * last_error, error > 0.1 * last_error, error
         if best.rounding and any_lane(running & slow & ~shifted):
@@ -90,19 +101,28 @@ def run(
         running &= ~(stalled & (error <= _NEAR))
         if taken >= steps:
             running &= shifted | (error <= _NEAR)
-        if taken == steps + _EXTRA_STEPS or not any_lane(running):
+        running &= like(z, taken) < steps + _EXTRA_STEPS
+        if not any_lane(running | unchecked):
             break
-        stale = taken == 0 or linearized.has_changed(problem, at, REGULARIZATION, running)
-        if stale and not linearized.factor(problem, at, system, REGULARIZATION):
+        stale = any_lane(running) and linearized.has_changed(problem, at, REGULARIZATION, running)
+        if (taken == 0 or stale) and not linearized.factor(problem, at, system, REGULARIZATION):
             break
-        best.info[ITERATIONS] += where(running, 1.0, 0.0)
-        linearized.to_right_side(problem, at, residual)
-        goals = _FORCING * sqrt(dot(residual, residual)), best.rounding * sqrt(dot(x, x))
-        fill(step, 0.0)
-        linearized.refine(problem, at, system, (step, residual), goals, _ROUNDS, running, arena)
-        running &= norm_inf(step) <= reach
-        if not any_lane(running):
+        if any_lane(running):
+            best.info[ITERATIONS] += where(running, 1.0, 0.0)
+            linearized.to_right_side(problem, at, residual)
+            goals = _FORCING * sqrt(dot(residual, residual)), best.rounding * sqrt(dot(x, x))
+            fill(step, 0.0)
+            linearized.refine(problem, at, system, (step, residual), goals, _ROUNDS, running, arena)
+            running &= norm_inf(step) <= reach
+            rescale(step[n:], weight)
+        else:  # the lanes that have passed wait for each other, so that they are checked at once
+            vectors = z, residual, step
+            running = forward_error.correct(problem, best, (at, system), vectors, unchecked, arena)
+            best.info[STATUS] = where(running, UNCONVERGED, best.info[STATUS])
+            unchecked, unsettled = running & ~running, unsettled | running
+        if not any_lane(running | unchecked):
             break
-        rescale(step[n:], weight)
         add_multiple(z, like(z, -1.0), step)
+    doubtful = unchecked | (unsettled & optimality.undecided(best))
+    best.info[STATUS] = where(doubtful, DOUBTFUL, best.info[STATUS])
     arena.used[0] = mark

@@ -60,6 +60,7 @@ class BestIterate(NamedTuple):
     z: Span
     info: Span
     tolerance: float
+    distance: float  # how far each variable may be from the solution, as a fraction of its size
     max_iterations: float
     interrupts: Interrupts
     rounding: float  # constraints that agree up to this relative error are made to agree
@@ -182,6 +183,8 @@ def update(
         status = where(within & accuracy.is_lopsided(problem, z, s, False, arena), DOUBTFUL, status)
         limit = accuracy.RUNAWAY_SINGLE if best.rounding else accuracy.RUNAWAY_DOUBLE
         cancels = within & accuracy.equalities_cancel(problem, z, q, limit, arena)
+        if best.rounding:
+            cancels |= within & accuracy.curvature_cancels(problem, z, best.rounding, arena)
         status = where(cancels, DOUBTFUL, status)
     better |= within & ~(status == UNCONVERGED)
     copy_where(better, best.z, z)

@@ -9,6 +9,7 @@ import numpy as np
 
 from optlayers._conic.constants import (
     CHECK_EVERY,
+    DISTANCE_SLACK,
     DOUBTFUL,
     ITERATIONS,
     KKT_AIM,
@@ -33,6 +34,7 @@ _TIGHTER = 1e-4
 _LONG_RUN = (
     100 * CHECK_EVERY
 )  # steps, after which a sample within the tolerance stops trying for it
+_LEAST_DISTANCE = 1e-7  # from the solution; a tighter tolerance asks only for smaller residuals
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
@@ -148,6 +150,7 @@ class Solver:
         (x, y, info, _), costs = progress, call.plan.costs
         limit = room = self.max_iterations
         status, iterations = info[:, STATUS], info[:, ITERATIONS]
+        distance = max(DISTANCE_SLACK * self.tolerance, _LEAST_DISTANCE)
         for stage in self._stages(call.plan, warm):
             if stage.pdhg_steps > room:
                 stage = stage._replace(pdhg_steps=room)
@@ -155,7 +158,7 @@ class Solver:
             cost = stage.pdhg_steps * costs.step
             if factorizations:  # costs.newton can be infinite, and 0 * inf is NaN
                 cost += factorizations * costs.newton
-            yield Job(entries.solve, (progress, stage, limit), cost, factorizations)
+            yield Job(entries.solve, (progress, stage, limit, distance), cost, factorizations)
             if not np.count_nonzero(status):
                 return
             error, left = info[:, PRIMAL_RESIDUAL:].max(1), status == UNCONVERGED
