@@ -1,6 +1,7 @@
 """The unrolled gradient of a solve to a tolerance, on the kernels."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 
@@ -46,6 +47,19 @@ def test_the_sweep_alone_finds_the_planted_derivative(seed, cones, solved_for):
     assert not solved_for
 
 
+def test_an_ill_conditioned_problem_needs_few_steps(solved_for):
+    """Plain steps would take many thousands here."""
+    n, seen = 40, np.eye(40)[::8]
+    x, b = cp.Variable(n), cp.Parameter(len(seen))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.diff(x, 2))), [seen @ x == b])
+    layer = ConvexLayer(problem, [b], [x], backend=PDHG(gradient="unrolled", max_iterations=1500))
+    values, weights, D = randn(3, 5).requires_grad_(), randn(3, n), np.diff(np.eye(n), 2, axis=0)
+    kkt = np.block([[D.T @ D, seen.T], [seen, np.zeros((5, 5))]])
+    (found,) = torch.autograd.grad(layer(values)[0], values, weights)
+    close(found, weights @ double(np.linalg.inv(kkt)[:n, n:]), 1e-7)
+    assert not solved_for
+
+
 def test_a_sweep_that_is_cut_short_is_never_passed_on(solved_for, caplog):
     caplog.set_level("INFO", "optlayers")
     planted = plant(0, 4, Cones(1, 5))
@@ -54,7 +68,7 @@ def test_a_sweep_that_is_cut_short_is_never_passed_on(solved_for, caplog):
         engine.solve_kkt(planted.data, planted.point, *planted.point) for engine in engines
     )
     solved_for.clear()
-    short = KernelEngine(planted.pattern, PDHG(gradient="unrolled", max_iterations=7))
+    short = KernelEngine(planted.pattern, PDHG(gradient="unrolled", max_iterations=3))
     for result in (found, short.solve_kkt(planted.data, planted.point, *planted.point)):
         close(result.u, wanted.u, 1e-6)
     assert solved_for == {0, 1, 2, 3} and "4 of 4 samples has not converged" in caplog.text
