@@ -19,10 +19,10 @@ def solved_for(monkeypatch):
     """The samples whose gradient the sweep has left to the direct methods."""
     samples, run = set(), Call.run
 
-    def watched(self, kernel, *arguments, **options):
-        if kernel is entries.differentiate:
+    def watched(self, job):
+        if job.kernel is entries.differentiate:
             samples.update(self.samples.tolist())
-        run(self, kernel, *arguments, **options)
+        run(self, job)
 
     monkeypatch.setattr(Call, "run", watched)
     return samples
