@@ -69,9 +69,10 @@ class Solution:
     def method(self) -> np.ndarray:
         """The name of the method that answered each sample, as an array of strings.
 
-        Ours are "pdhg", "newton" (the finish), "interior_point", "admm", "pdg", "learned" and
-        "repair". An outside solver's are "clarabel", "cvxpylayers" and, where our Newton steps
-        gave the last digits, "cvxpylayers+newton". Where none is on record, it is "unknown".
+        Ours are "pdhg", "newton" (the finish), "interior_point", "active_set", "admm", "pdg",
+        "learned" and "repair". An outside solver's are "clarabel", "cvxpylayers" and, where our
+        Newton steps gave the last digits, "cvxpylayers+newton". Where none is on record, it is
+        "unknown".
         """
         if self._method is None:
             return np.full(self.status.shape, constants.METHOD_NAMES[0])

@@ -22,6 +22,7 @@ METHOD_NAMES = (
     "cvxpylayers+newton",
     "learned",
     "repair",
+    "active_set",
 )
 METHOD_CODES = {name: code for code, name in enumerate(METHOD_NAMES)}
 

@@ -1,13 +1,11 @@
 """Running a kernel over a batch: in how many lanes, and on how many threads."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import typeof
 
 from optlayers._engines.kernels.entries import IS_LOADED, OWN_COUNTERS, ThreadWork
 from optlayers._engines.kernels.kkt import KKTLayout
@@ -35,6 +33,7 @@ class Job(NamedTuple):
     arguments: tuple
     cost: float
     factors: float
+    runner: "Callable[[Call, Job], None] | None" = None  # for a kernel with a plan of its own
 
 
 def lanes_for(plan: Plan, batch: int, threads: int) -> int:
@@ -61,6 +60,8 @@ class Call:
     def run(self, job: Job) -> None:
         """Run a job over the samples."""
         self.counters[NEXT], team = 0, self._team(job, self.threads)
+        if job.runner:
+            return job.runner(self, job)
         if isinstance(self.plan, DensePlan):
             return self._run_dense(self.plan, job, team)
         task = partial(self._work, job, self._layout(job), [])
@@ -76,7 +77,7 @@ class Call:
     def bind(self, job: Job, restored: Sequence[np.ndarray] = ()) -> Callable[[], None] | None:
         """A small job that one thread can run over and over, each time with `restored` as now."""
         is_small = self.width * self.plan.workspace[True] <= _LARGEST_BOUND
-        if isinstance(self.plan, DensePlan) or not is_small or self._team(job, 2) > 1:
+        if job.runner or isinstance(self.plan, DensePlan) or not is_small or self._team(job, 2) > 1:
             return None
         work, run = self._prepare(job, self._layout(job), None)
         arrays = work.counters, work.own_counters, *restored
@@ -100,14 +101,21 @@ class Call:
         shared, factors = len(self.tables.P) == len(self.tables.A) == 1, job.factors
         keeps = factors and shared and plan.workspace[True] <= LARGEST_KEPT
         loaded = plan.last_loaded.take(self.tables) if keeps else None
-        alike = math.inf if keeps else factors * (self.batch if shared else 1)
-        layout = plan.layout_for(alike) if factors else plan.no_kkt_layout
+        layout = plan.kkt_layout if factors else plan.no_kkt_layout
         task = partial(self._work, job, layout, loaded.buffers if loaded else [])
-        is_alone = self.batch == 1 and plan.dense_work > _SHARED_WORK
-        with blas.limited_to(self.threads if is_alone else 1):
-            self._share(task, team)
+        self.share_dense(task, team, plan.dense_work)
         if loaded and not self.counters[STOP]:  # or a factorization may have been cut short
             plan.last_loaded.keep(loaded)
+
+    def team(self, groups: int, cost: float) -> int:
+        """How many threads to share some groups among, given the cost of all."""
+        return min(groups, self.threads) if cost >= _HAND_OFF else 1
+
+    def share_dense(self, task: Callable[[], None], team: int, work: float) -> None:
+        """Share a task that calls the BLAS, with so many multiply-adds in a factorization."""
+        is_alone = self.batch == 1 and work > _SHARED_WORK
+        with blas.limited_to(self.threads if is_alone else 1):
+            self._share(task, team)
 
     def _share(self, task: Callable[[], None], team: int) -> None:
         if team > 1:
@@ -138,7 +146,4 @@ class Call:
         work = ThreadWork(samples, self.counters, np.zeros(OWN_COUNTERS, np.intp), buffer)
         work.own_counters[IS_LOADED] = loaded is not None
         everything = work, (plan.structure, layout), self.tables, *job.arguments
-        # Numba takes longer to type these arguments than a small problem takes to solve.
-        if (key := (job.kernel, width)) not in plan.compiled:
-            plan.compiled[key] = job.kernel.compile(tuple(map(typeof, everything)))
-        return work, partial(plan.compiled[key], *everything)
+        return work, partial(plan.machine_code(job.kernel, width, everything), *everything)

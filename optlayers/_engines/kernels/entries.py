@@ -107,7 +107,7 @@ def gather_point(problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, sample
 
 
 @kernel
-def _scatter_point(
+def scatter_point(
     problem: Problem, z: Span, x: np.ndarray, y: np.ndarray, samples: Indices, keep: Mask
 ) -> None:
     for i in range(len(z)):
@@ -168,7 +168,7 @@ def solve(
             interior_point.run(problem, best, system, arena)
             _credit(info, _INTERIOR_POINT, before)
         keep = valid & (nan_unless_finite(z) == 0.0)
-        _scatter_point(problem, z, progress.x, progress.y, samples, keep)
+        scatter_point(problem, z, progress.x, progress.y, samples, keep)
         scatter(info, progress.info, samples)
         scatter(weight, progress.weights, samples)
 
@@ -200,7 +200,7 @@ def scatter_adjoint(
         uw[i] += nan_flag
     error[0] = where(valid & wanted & (nan_flag == 0.0), error[0], 0.0)
     keep = valid & (wanted | ~(nan_flag == 0.0))
-    _scatter_point(problem, uw, adjoint.u, adjoint.w, samples, keep)
+    scatter_point(problem, uw, adjoint.u, adjoint.w, samples, keep)
     scatter(error, adjoint.error, samples)
 
 

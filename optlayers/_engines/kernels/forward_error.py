@@ -7,10 +7,9 @@ point is settled if such a step is found, and is short in the user's units.
 
 from optlayers._conic.constants import NOISE_TO_ERROR, REGULARIZATION
 from optlayers._engines.kernels import accuracy, linearized
-from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
 from optlayers._engines.kernels.linalg.vectors import copy, dot, fill, norm_inf, rescale
-from optlayers._engines.kernels.linearized import MAX_ROUNDS, Linearization
+from optlayers._engines.kernels.linearized import MAX_ROUNDS, Factors, Linearization
 from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.simd.compiler import kernel
@@ -34,7 +33,7 @@ _DRIFT = 10.0  # how far the multipliers' idle part may exceed the rest
 def _add_drift(
     problem: Problem,
     at: Linearization,
-    system: System,
+    system: Factors,
     z: Span,
     step: Span,
     lanes: Mask,
@@ -67,7 +66,7 @@ def _add_drift(
 def correct(
     problem: Problem,
     best: BestIterate,
-    linear: tuple[Linearization, System],
+    linear: tuple[Linearization, Factors],
     vectors: tuple[Span, Span, Span],
     lanes: Mask,
     arena: Arena,

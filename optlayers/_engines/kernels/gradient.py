@@ -6,7 +6,6 @@ The methods take g = (gx, gy) at a solution z, write (u, w), and return the rela
 from optlayers._conic.constants import KKT_COMPONENTWISE, KKT_TOLERANCE, REGULARIZATION
 from optlayers._engines.kernels import accuracy, linearized
 from optlayers._engines.kernels.cones import interior_point, product
-from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
     add_multiple,
@@ -17,7 +16,7 @@ from optlayers._engines.kernels.linalg.vectors import (
     norm_inf,
     rescale,
 )
-from optlayers._engines.kernels.linearized import MAX_ROUNDS, Linearization
+from optlayers._engines.kernels.linearized import MAX_ROUNDS, Factors, Linearization
 from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, ratio
@@ -107,7 +106,7 @@ def _is_resolved(
 
 @kernel
 def by_factoring(
-    problem: Problem, system: System, z: Span, g: Span, out: Span, arena: Arena
+    problem: Problem, system: Factors, z: Span, g: Span, out: Span, arena: Arena
 ) -> Lanes:
     size, mark = len(z), arena.used[0]
     right, residual, trial = take(arena, size), take(arena, size), take(arena, size)

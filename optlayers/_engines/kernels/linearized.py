@@ -15,12 +15,17 @@ from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import add_multiple, copy, dot, fill, rescale
 from optlayers._engines.kernels.optimality import sizes
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.simd.compiler import inline, kernel
+from optlayers._engines.kernels.schur import range_space
+from optlayers._engines.kernels.simd.compiler import inline, kernel, kernel_if
 from optlayers._engines.kernels.simd.elementary import TINY, ratio
+from optlayers._engines.kernels.simd.interrupts import should_stop
 from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, sqrt, where
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 MAX_ROUNDS = 12  # of refinement; each keeps two vectors
+
+Factors = System | range_space.RangeSpace  # either can factor these equations
+_kkt_kernel = kernel_if(lambda system: system.instance_class is System)
 
 
 class Linearization(NamedTuple):
@@ -47,15 +52,23 @@ def argument(problem: Problem, at: Linearization, z: Span, v: Span) -> None:
         v[i] += at.cost_scale * z[len(problem.q) + i] - problem.b[i]
 
 
-@kernel
-def factor(problem: Problem, at: Linearization, system: System, shift: float) -> bool:
-    """Factor with H = (I - D)(D + δ)⁻¹, for δ = shift. False if told to stop."""
+@_kkt_kernel
+def _factor_kkt(system: System, problem: Problem, at: Linearization, shift: float) -> None:
     D, cones, spectrum = at.D, problem.cones, system.work
     for i in range(len(at.inverse)):
-        at.inverse[i] = 1.0 / (D.spectrum[i] + shift)
         spectrum[i] = (1.0 - D.spectrum[i]) * at.inverse[i]
     product.write_blocks(cones, D, spectrum, len(cones.kinds), system.H)
-    return kkt.factor(problem, system, at.cost_scale, shift)
+    kkt.factor(problem, system, at.cost_scale, shift)
+
+
+@kernel
+def factor(problem: Problem, at: Linearization, system: Factors, shift: float) -> bool:
+    """Factor with H = (I - D)(D + δ)⁻¹, for δ = shift. False if singular, or told to stop."""
+    for i in range(len(at.inverse)):
+        at.inverse[i] = 1.0 / (at.D.spectrum[i] + shift)
+    _factor_kkt(system, problem, at, shift)
+    is_singular = range_space.factor(system, at.D.spectrum) is True  # None for a `System`
+    return not (is_singular or should_stop(system.interrupts, 0))
 
 
 @kernel
@@ -67,15 +80,21 @@ def has_changed(problem: Problem, at: Linearization, shift: float, lanes: Mask) 
     return len(problem.cones.kinds) > 0 or any_lane(changed & lanes)
 
 
-@kernel
-def precondition(problem: Problem, at: Linearization, system: System, r: Span, out: Span) -> None:
-    """Solve the regularized equations, which the system has factored, for any right side."""
+@_kkt_kernel
+def _solve_kkt(system: System, problem: Problem, at: Linearization, r: Span, out: Span) -> None:
     n, v = len(problem.q), system.work
     copy(v[:n], r)
     product.apply(problem.cones, at.D, at.inverse, r[n:], v[n:])
     fill(v[len(r) :], 0.0)
     kkt.solve(system, v)
     copy(out, v)
+
+
+@inline
+def precondition(problem: Problem, at: Linearization, system: Factors, r: Span, out: Span) -> None:
+    """Solve the regularized equations, which the system has factored, for any right side."""
+    _solve_kkt(system, problem, at, r, out)
+    range_space.solve(system, problem, at.cost_scale, r, out)
 
 
 @kernel
@@ -102,7 +121,7 @@ def to_right_side(problem: Problem, at: Linearization, g: Span) -> None:
 def refine(
     problem: Problem,
     at: Linearization,
-    system: System,
+    system: Factors,
     solution: tuple[Span, Span],
     goals: tuple[Lanes, Lanes],
     rounds: int,

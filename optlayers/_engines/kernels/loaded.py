@@ -21,7 +21,7 @@ class Loaded(NamedTuple):
     buffers: list[np.ndarray]
 
 
-def _options(tables: Tables) -> tuple:
+def options_of(tables: Tables) -> tuple:
     """The fields after P, q, A and b, but for the inputs' rounding, which moves only b."""
     return tables._replace(rounding=0.0)[4:]
 
@@ -37,12 +37,12 @@ class LastLoaded:
         kept = self._kept.pop("last", None)
         if (
             kept is not None
-            and kept.options == _options(tables)
+            and kept.options == options_of(tables)
             and np.array_equal(kept.A, tables.A)
             and np.array_equal(kept.P, tables.P)
         ):
             return kept
-        return Loaded(tables.P.copy(), tables.A.copy(), _options(tables), [])
+        return Loaded(tables.P.copy(), tables.A.copy(), options_of(tables), [])
 
     def keep(self, loaded: Loaded) -> None:
         self._kept["last"] = loaded

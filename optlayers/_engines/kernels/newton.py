@@ -15,7 +15,6 @@ from optlayers._conic.constants import (
 )
 from optlayers._engines.kernels import accuracy, forward_error, linearized, optimality
 from optlayers._engines.kernels.cones import product
-from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
     add_multiple,
@@ -25,6 +24,7 @@ from optlayers._engines.kernels.linalg.vectors import (
     norm_inf,
     rescale,
 )
+from optlayers._engines.kernels.linearized import Factors
 from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.simd.compiler import kernel
@@ -69,7 +69,7 @@ def _shift(
 def run(
     problem: Problem,
     best: BestIterate,
-    system: System,
+    system: Factors,
     start: Span,
     steps: int,
     running: Mask,

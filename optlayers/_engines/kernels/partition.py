@@ -7,7 +7,8 @@ import numpy as np
 
 from optlayers._engines.kernels.cones.product import Layout
 from optlayers._engines.kernels.kkt import KKTLayout, coupling_pattern
-from optlayers._engines.kernels.linalg.block import Entries, Storage, find_block, stride_for
+from optlayers._engines.kernels.linalg.block import Entries, Storage, find_block
+from optlayers._engines.kernels.linalg.lines import stride_for
 from optlayers._engines.kernels.linalg.symbolic import Analysis, minimum_degree
 from optlayers._engines.kernels.schur.core import CoreLayout, Lifted
 from optlayers._engines.kernels.schur.eigenbasis import Eigenbases
@@ -212,14 +213,14 @@ class Partition:
         nodes = analysis.order[panel]
         parts = self.core, panel, nodes, lines[nodes], np.argsort(panel), rows
         arrays = (part.astype(np.int64) for part in parts)
-        return CoreLayout._make([*arrays, self.stride, lifted, self.is_plain(analysis), False])
+        return CoreLayout._make([*arrays, self.stride, lifted, self.is_plain(analysis)])
 
     def kkt_layout(self, analysis: Analysis) -> KKTLayout:
         """L ends with a place for the entries that the bases replace, and then the core."""
         (rows, columns, turned), core = self._entries, self._core_layout(analysis)
         elimination, head_slots = analysis.eliminate()
         spare, rows, columns = len(elimination.nodes), core.rows[rows], core.rows[columns]
-        slots = spare + 1 + np.maximum(rows, columns) * self.stride + np.minimum(rows, columns)
+        slots = spare + 1 + np.minimum(rows, columns) * self.stride + np.maximum(rows, columns)
         slots[turned], slots[self._sparse] = spare, head_slots
         return KKTLayout(
             elimination,

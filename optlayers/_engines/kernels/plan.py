@@ -3,9 +3,10 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import typeof
 
 from optlayers._conic.constants import CHECK_EVERY
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, Layout, in_eigenbases
@@ -56,7 +57,6 @@ class Plan:
 
     Attributes:
         widest: The most lanes that it can run in.
-        compiled: The machine code of each entry point and width that has been used.
         workspace: How many values a lane needs, without and with a factorization.
         suits_newton: Whether Newton's method is worth trying after only a few steps of PDHG.
         fewest_steps: How many those are, at the least.
@@ -74,12 +74,18 @@ class Plan:
         self.nodes = n + self.m + 2 * len(cones.kinds)
         nothing = np.empty(0, np.int32)
         self.no_kkt_layout = KKTLayout(Elimination(*[nothing] * 5), nothing, nothing, nothing, 0, 0)
-        self.compiled: dict[tuple[object, int], Callable[..., None]] = {}
+        self._compiled: dict[tuple[object, int], Callable[..., None]] = {}
         # It converges from afar where the objective curves in every direction that the equalities
         # leave free.
         self.suits_newton = np.count_nonzero(np.bincount(P[0])) + cones.zero >= n
         self._bases = int(cones.squares[-1] + SQUARES * cones.widest**2)
         self._roots = 300 * np.sum(cones.kinds == EXPONENTIAL) + 900 * np.sum(cones.kinds == POWER)
+
+    def machine_code(self, kernel: Any, width: int, arguments: tuple) -> Callable[..., None]:
+        """It is kept, as Numba takes longer to type the arguments than a small solve takes."""
+        if (kernel, width) not in self._compiled:
+            self._compiled[kernel, width] = kernel.compile(tuple(map(typeof, arguments)))
+        return self._compiled[kernel, width]
 
     def _lay_out(
         self, P: Entries, A: Entries, cones: Layout, outlines: Outlines, rotation: Rotation
@@ -141,7 +147,7 @@ class DensePlan(Plan):
         rotation = shape.rotation._replace(entries=A.positions[shape.rotation.entries])
         self.structure = self._lay_out(P.rest, A.rest, cones, outlines, rotation)
         self.no_kkt_layout = self.no_kkt_layout._replace(dense=EMPTY)
-        self.range_space, self.last_loaded = False, LastLoaded()
+        self.last_loaded = LastLoaded()
         self.owners = partition.curved_owners
         if cones.widest:  # from afar, Newton's method converges on little but a projection
             self.suits_newton &= len(self.owners[0]) > 0
@@ -149,47 +155,25 @@ class DensePlan(Plan):
             self.fewest_steps //= 2
         entries, sides = 2 * len(A.rest[0]) + len(P.rest[0]), cones.sides.astype(float)
         stored = outlines.A_size + outlines.P_size + entries
-        lean = full = stored + (_VECTORS + 4) * nodes + 3 * self._bases + 200
+        lean = full = stored + (_VECTORS + 4) * nodes + 3 * self._bases + 220
         projection = float(self._roots + np.sum(6 * sides**3 + 270 * sides**2))
         step = 0.9 * A.area + 0.45 * P.area + 2 * entries + 15 * nodes + projection + 100
         self.analysis, newton = partition.analyse(LARGEST_FACTOR), math.inf
         core, panel = len(partition.core), len(partition.panel(self.analysis))
-        saved = 0.0
         self.dense_work = (panel / 2 + core / 6) * core**2
-        dense = (2 * core + panel + CHUNK) * partition.stride
+        dense = (2 * core + panel + CHUNK + 2) * partition.stride
         if self.analysis.fits and dense <= _DENSE_ENTRIES * LARGEST_FACTOR:
             changing = panel - len(partition.lifted.rows)
             products = core**3 / 30 + changing * core**2 / 12 + (panel + core) * core * 4
-            self.range_space = partition.is_plain(self.analysis) and changing <= 1.5 * core
-            if self.range_space:
-                dense += (core + changing + 1) * partition.stride + 2 * changing * (changing + 8)
-                saved = products - changing**3 / 30 - (panel + core) * core
-            newton = (
-                products - saved + 2 * self.analysis.flops + 20 * self.analysis.entries + 5 * step
-            )
+            newton = products + 2 * self.analysis.flops + 20 * self.analysis.entries + 5 * step
             full += dense + self.analysis.entries + int(cones.couplings[-1]) + 2 * self._bases
             full += (_FACTORING_VECTORS + 6) * nodes
         self.costs, self.workspace = Costs(step, newton), (lean, full)
-        # At the sizes where lanes compete, the range-space method's set-up uses up what it saves.
-        self.sample_cost = newton + saved
 
     @functools.cached_property
     def kkt_layout(self) -> KKTLayout:
         layout = self.partition.kkt_layout(self.analysis)
         return layout._replace(orthogonal=len(self.owners[0]) > 0)
-
-    def layout_for(self, factorizations: float) -> KKTLayout:
-        """For so many with one P and A. The range-space method starts with the work of a few."""
-        return (
-            self._range_space_layout if self.range_space and factorizations > 2 else self.kkt_layout
-        )
-
-    @functools.cached_property
-    def _range_space_layout(self) -> KKTLayout:
-        dense = self.kkt_layout.dense
-        assert dense is not None
-        core = dense.core._replace(range_space=True)
-        return self.kkt_layout._replace(dense=dense._replace(core=core))
 
     def suits(self, tables: Tables) -> bool:
         """Whether each cone that owns its variables has them as `schur.eigenbasis` needs."""
@@ -218,7 +202,7 @@ class Plans:
         if self._always_dense:
             return dense
         groups = -(-batch // WIDTH) if batch > 2 else 0.6 * batch  # one lane is a little faster
-        is_cheaper = batch * dense.sample_cost < groups * self._sparse.costs.newton
+        is_cheaper = batch * dense.costs.newton < groups * self._sparse.costs.newton
         return dense if is_cheaper else self._sparse
 
     @functools.cached_property

@@ -123,7 +123,7 @@ def new_problem(structure: Structure, tables: Tables, arena: Arena) -> Problem:
 
 
 @kernel
-def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> None:
+def load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> None:
     A, P, statistics, mark = problem.A, problem.P, problem.statistics, arena.used[0]
     sparse.load(A, tables.A, samples)
     rotate(A.values, problem.rotation.entries)
@@ -144,7 +144,7 @@ def _load_matrices(problem: Problem, tables: Tables, samples: Indices, arena: Ar
 
 
 @kernel
-def _load_vectors(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> Mask:
+def load_vectors(problem: Problem, tables: Tables, samples: Indices, arena: Arena) -> Mask:
     q, b, statistics, mark = problem.q, problem.b, problem.statistics, arena.used[0]
     gather(q, tables.q, samples)
     gather(b, tables.b, samples)
@@ -172,8 +172,8 @@ def load(problem: Problem, tables: Tables, samples: Indices, first: bool, arena:
     Matrices that the batch shares are loaded for a thread's first group only.
     """
     if first or len(tables.A) > 1 or len(tables.P) > 1:
-        _load_matrices(problem, tables, samples, arena)
-    return _load_vectors(problem, tables, samples, arena)
+        load_matrices(problem, tables, samples, arena)
+    return load_vectors(problem, tables, samples, arena)
 
 
 @inline

@@ -23,6 +23,7 @@ from optlayers._engines.kernels.call import Call, Job, lanes_for
 from optlayers._engines.kernels.entries import Adjoint, Progress, Stage
 from optlayers._engines.kernels.plan import Plan, Plans
 from optlayers._engines.kernels.problem import Tables
+from optlayers._engines.kernels.quadratic.plan import QuadraticPlan, plan_quadratic
 from optlayers._engines.kernels.simd.interrupts import STOP
 
 _COSTLY_FACTOR_STEPS = (
@@ -36,6 +37,7 @@ _LONG_RUN = (
 )  # steps, after which a sample within the tolerance stops trying for it
 _LEAST_DISTANCE = 1e-7  # from the solution; a tighter tolerance asks only for smaller residuals
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
+_USUAL_FACTORIZATIONS = 4  # what the stages cost on a strictly convex QP
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
 
@@ -48,6 +50,7 @@ class Solver:
 
     def __init__(self, plans: Plans, tolerance: float, max_iterations: int) -> None:
         self.plans, self.tolerance, self.max_iterations = plans, tolerance, max_iterations
+        self._quadratic = plan_quadratic(plans.shape)
 
     def bytes_needed(self, batch: int, threads: int) -> int:
         plan = self.plans.choose(batch)
@@ -103,6 +106,9 @@ class Solver:
     def gradient_schedule(self, call: Call, adjoint: Adjoint) -> Iterator[Job]:
         """What to run on the samples whose gradient is still unsolved."""
         step, newton = call.plan.costs
+        if len(call.samples) and (first := self._first_plan(call)):
+            yield first.differentiation(adjoint)
+            call.samples = np.flatnonzero(~(adjoint.error <= KKT_AIM))
         if newton > _MINRES_STEPS[0] * step and len(call.samples):
             steps = int(min(newton / step, _MINRES_STEPS[1]))
             yield Job(entries.differentiate, (adjoint, steps), steps * step, factors=0)
@@ -118,6 +124,19 @@ class Solver:
         call.run(Job(entries.differentiate, (Adjoint._make([*vectors, error]), -1), cost, 0))
         return error[:, 0]
 
+    def _first_plan(self, call: Call) -> QuadraticPlan | None:
+        """The plan of the active-set method, if that is likely to be faster than the stages."""
+        if self._quadratic is None:
+            return None
+        groups = -(-call.batch // call.width)
+        theirs = _USUAL_FACTORIZATIONS * groups * call.plan.costs.newton
+        return self._quadratic if self._quadratic.cost(call.tables, call.batch) < theirs else None
+
+    def _aims(self) -> tuple[float, float]:
+        """The tolerances of PDHG and of the finishes."""
+        tolerance = min(self.tolerance, max(self.tolerance / 10, 1e-13))
+        return tolerance, min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
+
     def _stages(self, plan: Plan, warm: bool) -> Iterator[Stage]:
         """What to try on the samples that are still undecided.
 
@@ -125,8 +144,7 @@ class Solver:
         attempts come before it, and long runs of PDHG are the last resort.
         """
         (step, newton), suits_newton = plan.costs, plan.suits_newton
-        tolerance = min(self.tolerance, max(self.tolerance / 10, 1e-13))
-        tight = min(tolerance, max(_TIGHTER * self.tolerance, 1e-13))
+        tolerance, tight = self._aims()
         if newton < math.inf:
             steps = plan.fewest_steps * max(round(newton / step / plan.fewest_steps), 1)
             if newton > _COSTLY_FACTOR_STEPS * step:
@@ -151,6 +169,11 @@ class Solver:
         limit = room = self.max_iterations
         status, iterations = info[:, STATUS], info[:, ITERATIONS]
         distance = max(DISTANCE_SLACK * self.tolerance, _LEAST_DISTANCE)
+        if first := self._first_plan(call):
+            yield first.solution(progress, (self._aims()[1], distance, float(limit)), warm)
+            call.samples = np.flatnonzero(status == UNCONVERGED)
+            if not len(call.samples):
+                return
         for stage in self._stages(call.plan, warm):
             if stage.pdhg_steps > room:
                 stage = stage._replace(pdhg_steps=room)

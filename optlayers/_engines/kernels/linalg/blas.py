@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 from optlayers._engines.kernels.simd.compiler import kernel_if
 from optlayers._engines.kernels.simd.spans import SpanType
 
-PLAIN, TRANSPOSED, UPPER, LEFT, NOT_UNIT, VECTORS = (np.uint8(ord(letter)) for letter in "NTULNV")
+PLAIN, TRANSPOSED, UPPER, LOWER, VECTORS = (np.uint8(ord(letter)) for letter in "NTULV")
 
 one_lane_kernel = kernel_if(lambda span: span.dtype.width == 1)
 
@@ -68,8 +68,7 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(lambda _, arguments: (types.none(arguments), emit))
 
 
-gemv, trsv = _routine("blas", "dgemv"), _routine("blas", "dtrsv")
-gemm, syrk, trsm = _routine("blas", "dgemm"), _routine("blas", "dsyrk"), _routine("blas", "dtrsm")
+gemv, gemm, syrk = _routine("blas", "dgemv"), _routine("blas", "dgemm"), _routine("blas", "dsyrk")
 syevd = _routine("lapack", "dsyevd")
 
 

@@ -9,21 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._engines.kernels.linalg.blas import PLAIN, TRANSPOSED, gemv
-from optlayers._engines.kernels.linalg.vectors import dot, fill, nan_unless_finite, norm_inf
-from optlayers._engines.kernels.simd.compiler import inline, kernel, kernel_if, present
+from optlayers._engines.kernels.linalg.lines import (
+    COUNT,
+    LARGEST,
+    MAGNITUDES,
+    PRODUCT,
+    Rows,
+    combine,
+    fold_across,
+    fold_along,
+    stride_of,
+    take_lines,
+)
+from optlayers._engines.kernels.linalg.vectors import clear, fill, nan_unless_finite, norm_inf
+from optlayers._engines.kernels.simd.compiler import inline, kernel_if, present
 from optlayers._engines.kernels.simd.lanes import (
     WIDTH,
     Lanes,
     first_lane,
-    like,
+    largest_lane,
     maximum,
     sum_of_lanes,
-    where,
 )
 from optlayers._engines.kernels.simd.spans import Arena, Indices, Span, as_vectors, take
 
-# What `fold` makes of the entries a and a vector x: Σ ax, Σ |a|x, max |a|x, or how many |a| > x.
-PRODUCT, MAGNITUDES, LARGEST, COUNT = range(4)
+_BLAS_AREA = 1_000_000  # entries, from which a product can use the threads that the BLAS is given
 
 Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
 
@@ -43,18 +53,8 @@ class Block(NamedTuple):
     transposed: bool
     sources: Indices
     values: Span
-    work: Span  # room for a value for each place and each line, and a vector
+    work: Span  # room for a value for each place and each line, and one more
     changed: Span  # one value, which is set to 1 whenever the entries change
-
-
-@inline
-def stride_of(length: int) -> int:
-    return -(-length // WIDTH) * WIDTH
-
-
-def stride_for(length: int) -> int:
-    """For rows that are also read by columns: an odd number of cache lines uses all cache sets."""
-    return stride_of(length) | WIDTH
 
 
 def find_block(rows: np.ndarray, columns: np.ndarray) -> Entries:
@@ -108,7 +108,7 @@ class Storage:
 @block_kernel
 def new_block(outline: Outline, values: Span, arena: Arena) -> Block:
     lines, places, transposed, sources = outline
-    work = take(arena, stride_of(len(places)) + len(lines) + WIDTH)
+    work = take_lines(arena, stride_of(len(places)) + len(lines) + 1)
     return Block(lines, places, transposed, sources, values, work, take(arena, 1))
 
 
@@ -124,46 +124,11 @@ def transpose(block: Block) -> Block:
 
 
 @inline
-def _combine(how: int, a: Lanes, b: Lanes) -> Lanes:
-    return maximum(a, b) if how == LARGEST else a + b
-
-
-@inline
-def _term(how: int, a: Lanes, x: Lanes) -> Lanes:
-    return where(abs(a) > x, 1.0, 0.0) if how == COUNT else abs(a) * x
-
-
-@inline
-def _fold_along(values: Span, x: Span, out: Span, how: int, spare: Span) -> None:
-    """A result for each line, from an x for each place."""
-    vectors = as_vectors(x)
-    for i in range(len(out)):
-        line, total = as_vectors(values[i * len(x) :]), like(vectors, 0.0)
-        for k in range(len(vectors)):
-            total = _combine(how, _term(how, line[k], vectors[k]), total)
-        as_vectors(spare)[0] = total
-        out[i] = spare[0]
-        for k in range(1, WIDTH):
-            out[i] = _combine(how, spare[k], out[i])
-
-
-@inline
-def _fold_across(values: Span, x: Span, out: Span, how: int) -> None:
-    """A result for each place, from an x for each line."""
-    vectors = as_vectors(out)
-    fill(out, 0.0)
-    for i in range(len(x)):
-        line, factor = as_vectors(values[i * len(out) :]), like(vectors, first_lane(x[i]))
-        for k in range(len(vectors)):
-            vectors[k] = _combine(how, _term(how, line[k], factor), vectors[k])
-
-
-@inline
-def _fold_dense(values: Span, sides: tuple, transposed: bool, how: int, spare: Span) -> None:
+def _fold_dense(values: Span, x: Span, out: Span, transposed: bool, how: int) -> None:
     if transposed:
-        _fold_across(values, sides[0], sides[1], how)
+        fold_across(Rows(values, len(out)), x, out, how)
     else:
-        _fold_along(values, sides[0], sides[1], how, spare)
+        fold_along(Rows(values, len(x)), x, out, how)
 
 
 @block_kernel
@@ -180,20 +145,22 @@ def fold(block: Block, x: Span, out: Span, how: int) -> None:
     sources, given, targets, found = places, along, lines, across
     if transposed:
         sources, given, targets, found = lines, across, places, along
-    fill(along[len(places) :], 0.0)
+    clear(work[: stride + count])
     for k in range(len(sources)):
         given[k] = x[0 if how == COUNT else sources[k]]
-    if how == PRODUCT:
+    if how == PRODUCT and len(values) > _BLAS_AREA:
         form = PLAIN if transposed else TRANSPOSED
         gemv((form, stride, count, 1.0, values, stride, given, 1, 0.0, found, 1))
-    elif how == MAGNITUDES:  # each case is compiled without the others' branches
-        _fold_dense(values, (given, found), transposed, MAGNITUDES, work[stride + count :])
+    elif how == PRODUCT:  # each case is compiled without the others' branches
+        _fold_dense(values, given, found, transposed, PRODUCT)
+    elif how == MAGNITUDES:
+        _fold_dense(values, given, found, transposed, MAGNITUDES)
     elif how == LARGEST:
-        _fold_dense(values, (given, found), transposed, LARGEST, work[stride + count :])
+        _fold_dense(values, given, found, transposed, LARGEST)
     else:
-        _fold_dense(values, (given, found), transposed, COUNT, work[stride + count :])
+        _fold_dense(values, given, found, transposed, COUNT)
     for k in range(len(targets)):
-        out[targets[k]] = _combine(how, found[k], out[targets[k]])
+        out[targets[k]] = combine(how, found[k], out[targets[k]])
 
 
 @block_kernel
@@ -226,24 +193,17 @@ def read_diagonal(block: Block, out: Span) -> None:
         out[block.lines[i]] = block.values[i * (stride_of(len(block.places)) + 1)]
 
 
-@kernel
-def copy_line(target: Span, factor: float, source: Span) -> None:
-    """target = factor source, in whole vectors, for as long as the source is."""
-    targets, sources = as_vectors(target), as_vectors(source)
-    for k in range(len(sources)):
-        targets[k] = factor * sources[k]
-
-
-@kernel
-def add_line(target: Span, factor: float, source: Span) -> None:
-    targets, sources = as_vectors(target), as_vectors(source)
-    for k in range(len(sources)):
-        targets[k] += factor * sources[k]
-
-
-@kernel
-def line_product(line: Span, x: Span) -> Lanes:
-    return like(line, sum_of_lanes(dot(as_vectors(line), as_vectors(x))))
+@block_kernel
+def write_dense(block: Block, rows: Indices, columns: Indices, out: Span) -> None:
+    """As `sparse.write_dense`."""
+    lines, places, stride = block.lines, block.places, stride_of(len(block.places))
+    of_lines, of_places = (columns, rows) if block.transposed else (rows, columns)
+    for i in range(len(lines)):
+        if of_lines[lines[i]] >= 0:
+            line, target = block.values[i * stride :], out[of_lines[lines[i]] :]
+            for k in range(len(places)):
+                if of_places[places[k]] >= 0:
+                    target[of_places[places[k]]] = line[k]
 
 
 @block_kernel
@@ -259,6 +219,5 @@ def load(block: Block, values: Span, table: np.ndarray, samples: Indices) -> Non
 def measure(block: Block, out: Span) -> None:
     """Raise out[0] to the largest magnitude, and make out[1] NaN if an entry is not finite."""
     vectors = as_vectors(block.values)
-    as_vectors(block.work)[0] = norm_inf(vectors)
-    out[0] = maximum(norm_inf(block.work[:WIDTH]), out[0])
+    out[0] = maximum(largest_lane(norm_inf(vectors)), out[0])
     out[1] += sum_of_lanes(nan_unless_finite(vectors))

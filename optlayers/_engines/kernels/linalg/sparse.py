@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optlayers._engines.kernels.linalg import block
-from optlayers._engines.kernels.linalg.block import LARGEST, MAGNITUDES, PRODUCT, Block, Outline
+from optlayers._engines.kernels.linalg.block import Block, Outline
+from optlayers._engines.kernels.linalg.lines import LARGEST, MAGNITUDES, PRODUCT
 from optlayers._engines.kernels.linalg.vectors import nan_unless_finite, norm_inf
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.lanes import Lanes, first_lane, like, maximum, where
@@ -152,6 +153,17 @@ def read_diagonal(M: Matrix, out: Span) -> None:
             if columns[k] == i:
                 out[i] = M.values[entries[k]]
     block.read_diagonal(M.block, out)
+
+
+@kernel
+def write_dense(M: Matrix, rows: Indices, columns: Indices, out: Span) -> None:
+    """out[rows[i] + columns[j]] = M_ij, wherever neither offset is negative."""
+    starts, places, entries = M.rows
+    for i in range(len(starts) - 1):
+        for k in range(starts[i], starts[i + 1]):
+            if rows[i] >= 0 and columns[places[k]] >= 0:
+                out[rows[i] + columns[places[k]]] = M.values[entries[k]]
+    block.write_dense(M.block, rows, columns, out)
 
 
 @kernel

@@ -4,16 +4,16 @@ import math
 from typing import NamedTuple
 
 from optlayers._engines.kernels.linalg import cholesky
-from optlayers._engines.kernels.linalg.blas import PLAIN, TRANSPOSED, UPPER, gemv, syrk
-from optlayers._engines.kernels.linalg.block import (
-    Block,
+from optlayers._engines.kernels.linalg.blas import PLAIN, TRANSPOSED, gemv
+from optlayers._engines.kernels.linalg.block import Block, block_kernel
+from optlayers._engines.kernels.linalg.cholesky import Square
+from optlayers._engines.kernels.linalg.lines import (
+    Rows,
     add_line,
-    block_kernel,
     copy_line,
     line_product,
     stride_of,
 )
-from optlayers._engines.kernels.linalg.cholesky import Square
 from optlayers._engines.kernels.linalg.symbolic import Elimination
 from optlayers._engines.kernels.linalg.vectors import clear, fill
 from optlayers._engines.kernels.problem import Problem
@@ -53,7 +53,6 @@ class CoreLayout(NamedTuple):
     stride: int
     lifted: Lifted
     is_plain: bool  # whether the panel is A's block, and nothing else in the head meets the core
-    range_space: bool = False  # whether to try that method
 
 
 class Core(NamedTuple):
@@ -64,7 +63,7 @@ class Core(NamedTuple):
     chunk: Span
     floors: Numbers
     weights: Span  # one for each row of the panel
-    work: Span  # one value for each node of the core
+    work: Span  # a dense row
 
 
 @kernel
@@ -75,10 +74,10 @@ def new_core(layout: CoreLayout, L: Span, arena: Arena) -> Core:
         L[len(L) - size * stride :],
         take(arena, count * stride),
         take(arena, size * stride if len(layout.lifted.variables) else 0),
-        take(arena, min(count, CHUNK) * stride),
+        take(arena, (min(count, CHUNK) + 1) * stride),
         numbers(take(arena, size)),
         take(arena, count),
-        take(arena, size),
+        take(arena, stride),
     )
 
 
@@ -104,11 +103,12 @@ def _add_lines(A: Block, core: Core, n: int) -> None:
         i = core.layout.rows[A.lines[line] + (0 if A.transposed else n)]
         if i < len(core.layout.nodes):
             values = row_of(A.values, line, stride_of(len(A.places)))
-            add_line(row_of(core.S, i, core.layout.stride), 1.0, values)
+            for k in range(len(A.places)):
+                core.S[k * core.layout.stride + i] += values[k]
 
 
 @block_kernel
-def add_curvature(P: Block, layout: CoreLayout, cost_scale: float, target: Span) -> None:
+def _add_curvature(P: Block, layout: CoreLayout, cost_scale: float, target: Span) -> None:
     for line in range(len(P.lines)):
         row = row_of(target, layout.rows[P.lines[line]], layout.stride)
         values = row_of(P.values, line, stride_of(len(P.places)))
@@ -119,7 +119,7 @@ def add_curvature(P: Block, layout: CoreLayout, cost_scale: float, target: Span)
 @kernel
 def complete_panel(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
     """Apply the sparse elimination to the dense rows, and move L's entries in the core to them."""
-    layout, size, starts = core.layout, len(core.work), pattern.starts
+    layout, size, starts = core.layout, len(core.floors), pattern.starts
     for k in range(len(layout.order)):
         j, row = layout.panel[layout.order[k]], row_of(core.W, layout.order[k], layout.stride)
         # A column's entries in the core come last, and `ldl` has already passed those on.
@@ -134,28 +134,29 @@ def complete_panel(core: Core, pattern: Elimination, L: Span, inverses: Span) ->
 
 @kernel
 def _add_sparse_columns(core: Core, pattern: Elimination, L: Span, inverses: Span) -> None:
-    (starts, nodes, _, _, _), rows, size = pattern, core.layout.rows, len(core.work)
+    (starts, nodes, _, _, _), rows, size = pattern, core.layout.rows, len(core.floors)
     for j in range(len(inverses)):
         end = starts[j + 1] if rows[nodes[starts[j]]] < 0 else 0
         for p in range(end - 1, starts[j], -1):
             if not 0 <= rows[nodes[p]] < size:
                 break
-            column, factor = core.S[rows[nodes[p]] :], L[p] * inverses[j]
+            row, factor = row_of(core.S, rows[nodes[p]], core.layout.stride), L[p] * inverses[j]
             for q in range(p, end):
-                column[rows[nodes[q]] * core.layout.stride] -= factor * L[q]
+                row[rows[nodes[q]]] -= factor * L[q]
 
 
 @kernel
 def _add_gram(core: Core, target: Span, weights: Span, sign: float, interrupts: Interrupts) -> None:
     """target += Σ weight ww', over the rows of the panel whose weight has this sign."""
-    size, stride, count = len(core.work), core.layout.stride, 0
+    size, stride, count = len(core.floors), core.layout.stride, 0
     for i in range(len(weights)):
         weight = sign * first_lane(weights[i])
         if weight > 0:
             copy_line(core.chunk[count * stride :], math.sqrt(weight), row_of(core.W, i, stride))
             count += 1
         if count == CHUNK or (count and i == len(weights) - 1):
-            syrk((UPPER, PLAIN, size, count, sign, core.chunk, stride, 1.0, target, stride))
+            square = Square(target, stride, core.floors)
+            cholesky.add_gram(square, 0, size, sign, Rows(core.chunk[: count * stride], stride))
             if should_stop(interrupts, count * size * size // 16):
                 return
             count = 0
@@ -207,25 +208,26 @@ def factor(
 ) -> None:
     """Factor the core, given the head's pattern, L and inverse pivots. S has its sparse entries."""
     _add_lines(problem.A.block, core, len(problem.q))
-    add_curvature(problem.P.block, core.layout, cost_scale, core.S)
+    _add_curvature(problem.P.block, core.layout, cost_scale, core.S)
     _add_sparse_columns(core, head[0], head[1], head[2])
     if is_kept:
         add_line(core.S, cost_scale, core.gram)
     for sign in (1.0, -1.0):
         _add_gram(core, core.S, core.weights, sign, interrupts)
-    cholesky.factor(Square(numbers(core.S), core.layout.stride, core.floors), interrupts)
+    cholesky.factor(Square(core.S, core.layout.stride, core.floors), interrupts)
 
 
 @kernel
 def solve(core: Core, inverses: Span, v: Span) -> None:
     """The step between the head's forward and backward substitutions."""
-    layout, u, t, size = core.layout, core.work, core.weights, len(core.work)
+    layout, u, t, size = core.layout, core.work, core.weights, len(core.floors)
+    fill(u[size:], 0.0)
     for k in range(size):
         u[k] = v[layout.nodes[k]]
     for i in range(len(t)):
         t[i] = v[layout.panel_nodes[i]] * inverses[layout.panel[i]]
     gemv((PLAIN, size, len(t), -1.0, core.W, layout.stride, t, 1, 1.0, u, 1))
-    cholesky.solve(Square(numbers(core.S), layout.stride, core.floors), numbers(u))
+    cholesky.solve(Square(core.S, layout.stride, core.floors), u)
     fill(t, 0.0)
     gemv((TRANSPOSED, size, len(t), 1.0, core.W, layout.stride, u, 1, 1.0, t, 1))
     for k in range(size):

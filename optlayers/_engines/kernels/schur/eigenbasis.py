@@ -20,7 +20,7 @@ from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.schur.core import Core
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import ROOT_TWO
-from optlayers._engines.kernels.simd.spans import Indices, Span
+from optlayers._engines.kernels.simd.spans import Indices, Span, integers
 
 
 class Eigenbases(NamedTuple):
@@ -71,17 +71,21 @@ def write_panel(cones: Layout, bases: Eigenbases, problem: Problem, H: Blocks, c
         side, row = cones.sides[c], cones.rows[c]
         columns, M, work = H.work[: side * side], H.work[side * side :], H.work[2 * side * side :]
         owns = bases.owned[row] >= 0
+        offsets = integers(H.work[4 * side * side :])  # of the cone's rows in the panel
         if c != last:
+            for k in range(cones.rows[c + 1] - row):
+                node = bases.owned[row + k] if owns else n + row + k
+                offsets[k] = (layout.rows[node] - len(layout.nodes)) * layout.stride
             copy(columns, (H.bases if owns else H.duals)[part(cones.squares, c)])
             dense.transpose(side, columns)
             last = c
         _transform_run(bases, problem, run, columns, M, work)
+        column, packed = core.W[layout.rows[bases.nodes[run]] :], 0
         for i in range(side):
-            for j in range(i, side):
-                at = layout.rows[bases.owned[row] if owns else n + row] - len(layout.nodes)
-                value = (M[i * side + j] + M[j * side + i]) * (1.0 if i == j else ROOT_TWO)
-                core.W[at * layout.stride + layout.rows[bases.nodes[run]]] = value
-                row += 1
+            column[offsets[packed]] = 2.0 * M[i * side + i]
+            for j in range(i + 1, side):
+                column[offsets[packed + j - i]] = ROOT_TWO * (M[i * side + j] + M[j * side + i])
+            packed += side - i
 
 
 @inline

@@ -1,166 +1,220 @@
-"""The range-space method, for a strictly convex QP whose constraints are all dense rows.
+"""The range-space method, for a strictly convex QP in one lane.
 
-The cost's Hessian G = LL' is then the same at every step, and for all samples that share their
-matrices. So are V = WL⁻ᵀ and VV', for the constraints W. A step only factors ωVV' + H, over the
-constraints that are not inactive, in place of forming and factoring G/ω + W'H⁻¹W.
+Without its lifted variables, the problem has a Hessian G, equalities E and inequalities C. The
+first two blocks of the matrix
+
+    [[G, E', C'], [E, 0, 0], [C, 0, 0]]
+
+are eliminated once, for all steps and for all samples that share their matrices. That leaves -M,
+where M says how the multipliers of the inequalities move their slacks. A linear system then needs
+only the factor of M's active rows and columns, and no regularization.
 """
 
 from typing import NamedTuple
 
 from optlayers._engines.kernels.linalg import cholesky
-from optlayers._engines.kernels.linalg.blas import (
-    LEFT,
-    NOT_UNIT,
-    PLAIN,
-    TRANSPOSED,
-    UPPER,
-    syrk,
-    trsm,
-    trsv,
-)
-from optlayers._engines.kernels.linalg.block import add_line, copy_line, line_product, stride_of
 from optlayers._engines.kernels.linalg.cholesky import Square
-from optlayers._engines.kernels.linalg.vectors import clear, fill
+from optlayers._engines.kernels.linalg.lines import (
+    Rows,
+    copy_line,
+    stride_for,
+    stride_of,
+    take_lines,
+)
+from optlayers._engines.kernels.linalg.sparse import multiply, write_dense
+from optlayers._engines.kernels.linalg.vectors import clear, copy
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.schur.core import Core, CoreLayout, add_curvature, row_of
-from optlayers._engines.kernels.simd.compiler import kernel
+from optlayers._engines.kernels.schur.core import Lifted
+from optlayers._engines.kernels.simd.compiler import inline, kernel, kernel_if
 from optlayers._engines.kernels.simd.elementary import TINY
 from optlayers._engines.kernels.simd.interrupts import Interrupts
-from optlayers._engines.kernels.simd.lanes import first_lane
+from optlayers._engines.kernels.simd.lanes import WIDTH, Lanes, first_lane, sqrt
 from optlayers._engines.kernels.simd.spans import Arena, Indices, Span, integers, numbers, take
 
-# Below these fractions of the diagonal, a pivot of G or of a step's matrix has too few digits left.
-_DEFINITE, _INDEPENDENT = 1e-7, 1e-11
+# Below these fractions of the diagonal, a pivot of G or of a constraint has too few digits left.
+_DEFINITE, _INDEPENDENT = 1e-9, 1e-11
 
-_READY, _IN_USE, _COUNT = range(3)  # the places in `state`
+
+class Reduction(NamedTuple):
+    """Where everything lies in the dense matrix. An offset of -1 leaves a row or column out."""
+
+    nodes: Indices  # of each of its rows: the variables, the equalities and the inequalities
+    variables: int
+    pivots: int  # the variables and the equalities
+    stride: int
+    lifted: Lifted
+    columns: Indices  # for each node, its column
+    rows: Indices  # for each variable, the offset of its row
+    lifted_rows: Indices  # for each of A's rows, its offset among the lifted ones
 
 
 class RangeSpace(NamedTuple):
-    root: Span  # L
-    V: Span
-    products: Span  # VV'
-    factor: Span  # of a step's matrix
-    kept: Indices  # the constraints in it
+    reduction: Reduction
+    K: Square
+    active: Indices  # how many inequalities are, or -1 if they are dependent, and then their rows
+    factor: Span  # of their part of M
     floors: Span
-    u: Span
-    y: Span
-    state: Indices
-    weight: Span  # ω
+    v: Span  # a row of K
+    y: Span  # one value for each active row
+    right: Span  # one value for each node
+    work: Span  # likewise
+    interrupts: Interrupts
+
+
+_range_kernel = kernel_if(lambda system: system.instance_class is RangeSpace)
 
 
 @kernel
-def new_range_space(layout: CoreLayout, arena: Arena) -> RangeSpace:
-    size = len(layout.nodes) if layout.range_space else 0
-    count = len(layout.panel) - len(layout.lifted.rows) if layout.range_space else 0
-    square, state = count * stride_of(count), integers(take(arena, 3))
-    if not layout.range_space:  # otherwise `prepare` sets it, or did so in an earlier call
-        state[_READY] = False
+def new_range_space(
+    reduction: Reduction, interrupts: Interrupts, kept: Arena, arena: Arena
+) -> RangeSpace:
+    """What depends on the matrices alone is taken from `kept`."""
+    size, stride = len(reduction.nodes), reduction.stride
+    count = size - reduction.pivots
     return RangeSpace(
-        take(arena, size * layout.stride),
-        take(arena, count * layout.stride),
-        take(arena, square),
-        take(arena, square),
-        integers(take(arena, count)),
-        take(arena, max(size, count)),
-        take(arena, layout.stride),
+        reduction,
+        Square(take_lines(kept, size * stride), stride, numbers(take(kept, size))),
+        integers(take(arena, count + 1)),
+        take_lines(arena, (count + 1) * stride_for(count)),
         take(arena, count),
-        state,
-        take(arena, 1),
+        take_lines(arena, stride),
+        take_lines(arena, stride_of(count)),
+        take(arena, len(reduction.columns)),
+        take(arena, len(reduction.columns)),
+        interrupts,
     )
 
 
-@kernel
-def _factor_well(S: Span, stride: int, floors: Span, interrupts: Interrupts) -> bool:
-    """Factor S, and say whether every pivot stayed well above its floor."""
-    cholesky.factor(Square(numbers(S), stride, numbers(floors)), interrupts)
-    held = 0
-    for j in range(len(floors)):
-        held += 1 if S[j * stride + j] * S[j * stride + j] > 2.0 * floors[j] else 0
-    return held == len(floors)
+@inline
+def _lifted_entries(problem: Problem, lifted: Lifted, i: int) -> tuple[Lanes, Lanes]:
+    """p and a, for the cost pt²/2 and the row at + w'x = b."""
+    return problem.P.values[lifted.P_entries[i]], problem.A.values[lifted.A_entries[i]]
 
 
 @kernel
-def prepare(space: RangeSpace, core: Core, problem: Problem, interrupts: Interrupts) -> None:
-    """Compute L, V and VV' for new matrices."""
-    layout, root, V, count = core.layout, space.root, space.V, len(space.y)
-    size, stride, (starts, columns, entries) = len(layout.nodes), layout.stride, problem.P.rows
-    clear(root)
-    copy_line(root, 1.0, core.gram)
-    add_curvature(problem.P.block, layout, 1.0, root)
-    largest = TINY
-    for i in range(size):
-        for k in range(starts[layout.nodes[i]], starts[layout.nodes[i] + 1]):
-            root[i * stride + layout.rows[columns[k]]] += problem.P.values[entries[k]]
-        largest = max(largest, first_lane(root[i * stride + i]))
-    fill(space.floors, _DEFINITE * largest)
-    space.state[_READY] = _factor_well(root, stride, space.floors[:size], interrupts)
-    if space.state[_READY] and count:
-        copy_line(V, 1.0, core.W[len(core.W) - len(V) :])
-        trsm((LEFT, UPPER, TRANSPOSED, NOT_UNIT, size, count, 1.0, root, stride, V, stride))
-        syrk(
-            (UPPER, TRANSPOSED, count, size, 1.0, V, stride, 0.0, space.products, stride_of(count))
-        )
+def _assemble(space: RangeSpace, problem: Problem, arena: Arena) -> None:
+    reduction, (K, stride, floors), n = space.reduction, space.K, len(problem.q)
+    lifted, columns, mark = reduction.lifted, reduction.columns, arena.used[0]
+    for i in range(len(floors)):
+        clear(K[i * stride + i // WIDTH * WIDTH : (i + 1) * stride])
+    write_dense(problem.P, reduction.rows, columns, K)
+    write_dense(problem.A, columns[n:], reduction.rows, K)
+    short = stride_for(reduction.variables)
+    W = take_lines(arena, (len(lifted.rows) + 1) * short)[: len(lifted.rows) * short]
+    clear(W)
+    write_dense(problem.A, reduction.lifted_rows, columns, W)
+    for i in range(len(lifted.rows)):
+        (p, a), row = _lifted_entries(problem, lifted, i), W[i * short : (i + 1) * short]
+        copy_line(row, first_lane(sqrt(p) / a), row)
+    G = Square(K, stride, floors[: reduction.variables])
+    cholesky.add_gram(G, 0, reduction.variables, 1.0, Rows(W, short))
+    arena.used[0] = mark
 
 
 @kernel
-def factor(
-    space: RangeSpace, core: Core, cost_scale: float, allowed: bool, interrupts: Interrupts
-) -> bool:
-    """Factor for the core's weights, which are H⁻¹ or zero. False if the core must do it."""
-    state, kept, stride, count = space.state, space.kept, stride_of(len(space.y)), 0
-    state[_IN_USE] = False
-    if not (allowed and state[_READY]):
+def prepare(space: RangeSpace, problem: Problem, arena: Arena) -> bool:
+    """Compute M for new matrices. False unless G is definite and the equalities independent."""
+    (K, stride, floors), (_, variables, pivots, _, _, _, _, _) = space.K, space.reduction
+    _assemble(space, problem, arena)
+    for i in range(variables):
+        floors[i] = _DEFINITE * abs(first_lane(K[i * stride + i])) + TINY
+    if not cholesky.eliminate(space.K, 0, variables, space.interrupts):
         return False
-    weights, weight = core.weights[len(core.weights) - len(kept) :], 1.0 / cost_scale
-    for i in range(len(kept)):
-        if weights[i] > 0.0:
-            row, products, kept[count] = (
-                space.factor[count * stride :],
-                space.products[i * stride :],
-                i,
-            )
-            for k in range(count + 1):
-                row[k] = weight * products[kept[k]]
-            row[count] += 1.0 / weights[i]
-            space.floors[count] = _INDEPENDENT * row[count]
-            count += 1
-    state[_COUNT], space.weight[0] = count, weight
-    state[_IN_USE] = _factor_well(space.factor, stride, space.floors[:count], interrupts)
-    return in_use(space)
+    for i in range(variables, len(floors)):
+        floors[i] = _INDEPENDENT * first_lane(K[i * stride + i]) - TINY
+    if not cholesky.eliminate(space.K, variables, pivots, space.interrupts):
+        return False
+    for i in range(pivots, len(floors)):
+        for j in range(pivots, i):
+            K[i * stride + j] = K[j * stride + i]
+    return True
+
+
+@inline
+def _active_part(space: RangeSpace) -> Square:
+    count = space.active[0]
+    return Square(space.factor, stride_for(count), numbers(space.floors[:count]))
+
+
+@_range_kernel
+def factor(space: RangeSpace, spectrum: Span) -> bool:
+    """Factor for the inequalities where D is one, and say whether those are dependent."""
+    (K, stride, floors), rows, count = space.K, space.active[1:], 0
+    inequalities = spectrum[len(spectrum) - len(rows) :]
+    for i in range(len(rows)):
+        rows[count] = space.reduction.pivots + i
+        count += 1 if inequalities[i] > 0.0 else 0
+    space.active[0] = count
+    part = _active_part(space)
+    for i in range(count):
+        source, target = K[rows[i] * stride :], part.values[i * part.stride :]
+        clear(target[i // WIDTH * WIDTH : part.stride])
+        for j in range(i, count):
+            target[j] = source[rows[j]]
+        part.floors[i] = floors[rows[i]]
+    if not cholesky.factor(part, space.interrupts):
+        space.active[0] = -1
+    return space.active[0] < 0
 
 
 @kernel
-def in_use(space: RangeSpace) -> bool:
-    return space.state[_IN_USE] != 0
+def reduce(space: RangeSpace, problem: Problem, right: Span, out: Span) -> None:
+    """Take the right side of [[P, A'], [A, 0]] to the inequalities, at the end of `space.v`.
+
+    `out` holds the multipliers that are known, and zero for the others.
+    """
+    (nodes, variables, pivots, _, lifted, _, _, _), v = space.reduction, space.v
+    n, known = len(problem.q), space.work
+    for i in range(len(lifted.rows)):
+        p, a = _lifted_entries(problem, lifted, i)
+        out[lifted.rows[i]] = (right[lifted.variables[i]] - p * right[lifted.rows[i]] / a) / a
+    multiply(problem.At, out[n:], known[:n])
+    clear(v)
+    for i in range(len(nodes)):
+        v[i] = right[nodes[i]] - known[nodes[i]] if i < variables else right[nodes[i]]
+    cholesky.forward(space.K, pivots, v)
 
 
 @kernel
-def solve(space: RangeSpace, core: Core, inverses: Span, v: Span) -> None:
-    """As `core.solve`."""
-    layout, u, weights, weight = core.layout, space.u, core.weights, space.weight[0]
-    size, stride, nodes = len(layout.nodes), layout.stride, layout.panel_nodes
-    y, kept, lifted = space.y[: space.state[_COUNT]], space.kept, len(layout.lifted.rows)
-    fill(u, 0.0)
-    for k in range(size):
-        u[k] = v[layout.nodes[k]]
+def expand(space: RangeSpace, problem: Problem, right: Span, out: Span) -> None:
+    """Complete the solution, from the multipliers that have taken the place of that right side."""
+    (nodes, _, pivots, _, lifted, _, _, _), v = space.reduction, space.v
+    n, image = len(problem.q), space.work
+    cholesky.backward(space.K, pivots, v)
+    clear(out[:n])
     for i in range(len(nodes)):
-        t = first_lane(v[nodes[i]] * inverses[layout.panel[i]])
-        if t != 0 and weights[i] == 0.0:
-            add_line(u, -t, row_of(core.W, i, stride))
-    trsv((UPPER, TRANSPOSED, NOT_UNIT, size, space.root, stride, u, 1))
-    for k in range(len(y)):
-        y[k] = (
-            weight * line_product(row_of(space.V, kept[k], stride), u) - v[nodes[lifted + kept[k]]]
-        )
-    if len(y):
-        floors = numbers(space.floors[: len(y)])
-        cholesky.solve(Square(numbers(space.factor), stride_of(len(kept)), floors), numbers(y))
-    for k in range(len(y)):
-        add_line(u, -first_lane(y[k]), row_of(space.V, kept[k], stride))
-        v[nodes[lifted + kept[k]]] = y[k] / inverses[layout.panel[lifted + kept[k]]]
-    trsv((UPPER, PLAIN, NOT_UNIT, size, space.root, stride, u, 1))
-    for k in range(size):
-        v[layout.nodes[k]] = u[k] = weight * u[k]
-    for i in range(len(nodes)):
-        if weights[i] == 0.0:
-            v[nodes[i]] -= line_product(row_of(core.W, i, stride), u)
+        out[nodes[i]] += v[i]
+    if len(lifted.rows):
+        multiply(problem.A, out, image[n:])
+    for i in range(len(lifted.rows)):
+        (p, a), row = _lifted_entries(problem, lifted, i), lifted.rows[i]
+        out[lifted.variables[i]] = (right[row] - image[row]) / a
+        out[row] += p * image[row] / (a * a)
+
+
+@_range_kernel
+def solve(space: RangeSpace, problem: Problem, cost_scale: Lanes, r: Span, out: Span) -> None:
+    """Solve the system of `linearized` for the right side r. Dependent rows give zero."""
+    copy(space.right, r)  # which `out` may be
+    clear(out)
+    if space.active[0] < 0:
+        return
+    (nodes, _, pivots, _, _, _, _, _), v, y = space.reduction, space.v, space.y
+    n, rows, right = len(problem.q), space.active[1 : 1 + space.active[0]], space.right
+    for j in range(n):
+        right[j] /= cost_scale
+    for i in range(pivots, len(nodes)):
+        out[nodes[i]] = -right[nodes[i]] / cost_scale
+    for k in range(len(rows)):
+        out[nodes[rows[k]]] = 0.0
+    reduce(space, problem, right, out)
+    clear(y)
+    for k in range(len(rows)):
+        y[k] = v[rows[k]]
+    cholesky.solve(_active_part(space), y)
+    clear(v[pivots:])
+    for k in range(len(rows)):
+        v[rows[k]] = y[k]
+    expand(space, problem, right, out)
+    for i in range(n, len(out)):
+        out[i] *= cost_scale

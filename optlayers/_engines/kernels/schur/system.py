@@ -8,10 +8,9 @@ from optlayers._engines.kernels.cones.product import Blocks, Layout
 from optlayers._engines.kernels.linalg.block import change_flag
 from optlayers._engines.kernels.linalg.symbolic import Elimination
 from optlayers._engines.kernels.problem import Problem
-from optlayers._engines.kernels.schur import core, eigenbasis, range_space
+from optlayers._engines.kernels.schur import core, eigenbasis
 from optlayers._engines.kernels.schur.core import Core, CoreLayout, Lifted
 from optlayers._engines.kernels.schur.eigenbasis import Eigenbases
-from optlayers._engines.kernels.schur.range_space import RangeSpace
 from optlayers._engines.kernels.simd.compiler import kernel_if, present
 from optlayers._engines.kernels.simd.interrupts import Interrupts
 from optlayers._engines.kernels.simd.lanes import Lanes, first_lane
@@ -27,7 +26,7 @@ class SchurLayout(NamedTuple):
 
 _NONE = np.empty(0, np.int64)
 EMPTY = SchurLayout(  # for a call that factors nothing
-    CoreLayout._make([*[_NONE] * 6, 0, Lifted._make([_NONE] * 4), False, False]),
+    CoreLayout._make([*[_NONE] * 6, 0, Lifted._make([_NONE] * 4), False]),
     Eigenbases._make([_NONE] * 8),
 )
 
@@ -37,15 +36,13 @@ class Schur(NamedTuple):
     bases: Eigenbases
     cones: Layout
     A: Span
-    space: RangeSpace
     changed: Span  # as in `Block`
 
 
 @dense_kernel
 def new_schur(layout: SchurLayout, problem: Problem, L: Span, arena: Arena) -> Schur:
-    dense = core.new_core(layout.core, L, arena)
-    space, changed = range_space.new_range_space(layout.core, arena), change_flag(problem.A.block)
-    return Schur(dense, layout.bases, problem.cones, problem.A.values, space, changed)
+    dense, changed = core.new_core(layout.core, L, arena), change_flag(problem.A.block)
+    return Schur(dense, layout.bases, problem.cones, problem.A.values, changed)
 
 
 @dense_kernel
@@ -86,16 +83,13 @@ def factor(
     shift: float,
     interrupts: Interrupts,
 ) -> None:
-    dense, space, scale = schur.core, schur.space, first_lane(cost_scale)
+    dense, scale = schur.core, first_lane(cost_scale)
     core.complete_panel(dense, head[0], head[1], head[2])
     if schur.changed[0] > 0.0:
         schur.changed[0] = 0.0
         core.write_gram(dense, problem, interrupts)
-        if dense.layout.range_space:
-            range_space.prepare(space, dense, problem, interrupts)
     is_kept = core.weigh(dense, problem, head[2], scale, shift)
-    if not range_space.factor(space, dense, scale, is_kept, interrupts):
-        core.factor(dense, problem, head, scale, is_kept, interrupts)
+    core.factor(dense, problem, head, scale, is_kept, interrupts)
 
 
 @dense_kernel
@@ -105,10 +99,7 @@ def turn(schur: Schur, H: Blocks, v: Span, inward: bool) -> None:
 
 @dense_kernel
 def solve(schur: Schur, inverses: Span, v: Span) -> None:
-    if range_space.in_use(schur.space):
-        range_space.solve(schur.space, schur.core, inverses, v)
-    else:
-        core.solve(schur.core, inverses, v)
+    core.solve(schur.core, inverses, v)
 
 
 @dense_kernel

@@ -1,11 +1,10 @@
 """A number for each sample of a group, as one LLVM vector.
 
 Kernels written with `Lanes` read like scalar code. Comparisons give a `Mask`, `where` takes the
-place of a branch, and a plain number stands for the same value in every lane. Only the last three
+place of a branch, and a plain number stands for the same value in every lane. Only the last four
 operations here look across lanes, so one sample cannot spoil another.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -216,13 +215,25 @@ def any_lane(_: Any, mask: Mask) -> Any:
     return types.boolean(mask), emit
 
 
-@intrinsic
-def sum_of_lanes(_: Any, a: Lanes) -> Any:
+def _by_halves(combine: Callable[..., Any], a: Lanes) -> tuple[Any, Any]:
     def emit(context: Any, builder: Any, signature: Any, args: list) -> Any:
-        parts = (builder.extract_element(args[0], cgutils.int32_t(k)) for k in range(a.width))
-        return functools.reduce(builder.fadd, parts)
+        vector = args[0]
+        while half := vector.type.count // 2:
+            picks = (ir.VectorType(cgutils.int32_t, half)([*range(k, k + half)]) for k in (0, half))
+            vector = combine(builder, *(builder.shuffle_vector(vector, vector, p) for p in picks))
+        return builder.extract_element(vector, cgutils.int32_t(0))
 
     return types.float64(a), emit
+
+
+@intrinsic
+def sum_of_lanes(_: Any, a: Lanes) -> Any:
+    return _by_halves(ir.IRBuilder.fadd, a)
+
+
+@intrinsic
+def largest_lane(_: Any, a: Lanes) -> Any:
+    return _by_halves(lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), a, b), a)
 
 
 @intrinsic

@@ -18,6 +18,7 @@ from tests.support.planted import FAULTS, tally, through_engine
 def plans_used(monkeypatch):
     """Take a dense plan at any size, and note which plans run."""
     used, choose = [], plan.Plans.choose
+    monkeypatch.setattr(stages, "plan_quadratic", lambda _: None)
     monkeypatch.setattr(plan, "_BLOCK_SIDES", (0, 0))
     monkeypatch.setattr(plan.Partition, "is_mostly_dense", lambda *_: True)
     monkeypatch.setattr(plan.Plans, "choose", lambda *a: used.append(choose(*a)) or used[-1])
