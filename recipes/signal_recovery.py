@@ -154,10 +154,13 @@ class Model(Recipe[Data]):
         X, B = data.sets["train"]["signals"], data.sets["train"]["measurements"]
         eye = torch.eye(X.shape[1], dtype=X.dtype)
         identity = B.std() / X.std() * torch.eye(X.shape[1], B.shape[1], dtype=X.dtype)
+        # If the signals do not span the entries that vary, a fit towards zero is singular, and
+        # its layer has no single answer.
+        spans = torch.linalg.matrix_rank(X) >= min(int(X.any(0).sum()), B.shape[1])
         fits = (
             torch.linalg.solve(X.T @ X + ridge * eye, X.T @ B + ridge * target).T.contiguous()
             for ridge in RIDGES * float(X.square().sum(0).mean())
-            for target in (identity, 0)
+            for target in ((identity, 0) if spans else (identity,))
         )
         return self.tune(fits, self.recover, data.sets["validation"])
 
