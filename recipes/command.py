@@ -18,6 +18,7 @@ STUDIES = ("stigler", "nnls", "landing", "verification", "power-flow", "laplacia
 EXTRA = {
     "charset_normalizer",
     "filelock",
+    "h5py",
     "jsonargparse",
     "lightning",
     "matplotlib",

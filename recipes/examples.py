@@ -95,7 +95,10 @@ class Examples(LightningDataModule):
 
     def read(self, path: Path, layout: Layout) -> tuple[Arrays, Layout]:
         rules = replace(self.rules(), array_order=self.instance.get("array_order", {}))
-        samples = self.clean(read_samples(path, layout, rules))
+        samples = read_samples(path, layout, rules)
+        if not any(layout.values()):
+            samples.warn_if_transposed()
+        samples = self.clean(samples)
         if samples.file_order:
             self.instance.setdefault("array_order", samples.file_order)
         return samples.fields, samples.layout

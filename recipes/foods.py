@@ -1,13 +1,14 @@
 """The tables of a diet problem: what each food holds and costs, and what a day requires."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import linprog
 
-from ._io.cells import key, split_unit
+from ._io.cells import CURRENCY_CODES, MISSING, key, split_unit
 from ._io.tables import Table, read_table
 from .errors import InputError, listing, warn
 
@@ -40,8 +41,15 @@ MAXIMUM = (
     "at_most",
     "upper_bound",
     "upper_limit",
+    "ul",
 )
-PRICE = ("price", "prices", "cost", "unit_price", "price_usd", "price_eur", "price_dollars")
+NO_LIMIT = (*MISSING, "inf", "Inf", "∞", "none")
+# A price may name its currency and its amount, but no more: Stigler's price_cents_1939 is none.
+PRICE = re.compile(
+    r"(unit_)?(prices?|cost|preis|prix|precio|prezzo|prijs|preço|pris|cena|цена)"
+    rf"((_in)?_({CURRENCY_CODES.lower()}|dollars|euros?))?(_per_.+)?"
+)
+CENTS = ("cent", "cents", "ct", "¢", "p", "pence")
 GRAMS = {"kg": 1e3, "g": 1.0, "mg": 1e-3, "μg": 1e-6, "ug": 1e-6, "mcg": 1e-6}
 CALORIES = {"kcal": 1.0, "kj": 1 / 4.184}
 
@@ -82,7 +90,7 @@ def read_foods(foods: Path | None = None, requirements: Path | None = None) -> F
     table = read_table(foods or DATASETS / "stigler_foods.csv", ["food", *bare])
     columns = [_nutrient_column(table, name) for name in nutrients]
     contents = np.stack([_in_unit(table, j, unit) for j, unit in zip(columns, units, strict=True)])
-    name, price = _name_column(table, FOOD), table.find(*PRICE)
+    name, price = _name_column(table, FOOD), _price_column(table)
     prices = None if price is None else _read_prices(table, price, columns)
     if foods:
         table.name_the_rest({name, price, *columns})
@@ -106,8 +114,10 @@ def _read_needs(needs: Table) -> tuple[list[str], np.ndarray, np.ndarray, list[s
     beside = [""] * len(nutrients) if unit is None else needs.text(unit)
     sources = zip(needs.units(low), beside, nutrients, strict=True)
     units = [own or other or _name_and_unit(nutrient)[1] for own, other, nutrient in sources]
-    minimum = _amounts(needs, low, gaps=high is not None)
-    maximum = np.full(len(units), np.nan) if high is None else _in_unit(needs, high, units, True)
+    minimum = _amounts(needs, low, gaps=() if high is None else MISSING)
+    maximum = (
+        np.full(len(units), np.nan) if high is None else _in_unit(needs, high, units, NO_LIMIT)
+    )
     for i in np.flatnonzero(np.isnan(minimum) & np.isnan(maximum)):
         raise InputError(f"{needs.place(i, low)}: the number is missing")
     if len(blank := np.flatnonzero(np.isnan(minimum))):
@@ -120,18 +130,30 @@ def _read_needs(needs: Table) -> tuple[list[str], np.ndarray, np.ndarray, list[s
     return nutrients, np.nan_to_num(minimum), np.nan_to_num(maximum, nan=np.inf), units
 
 
+def _price_column(table: Table) -> int | None:
+    keys = (key(split_unit(cell)[0].replace("/", " per ")) for cell in table.header)
+    found = [j for j, name in enumerate(keys) if PRICE.fullmatch(name)]
+    if len(found) < 2:
+        return found[0] if found else None
+    if (plain := table.find("price")) is None:
+        names = listing(table.header[j] for j in found)
+        raise InputError(f"{table.path}: the price may be any of {names}: call one just 'price'")
+    return plain
+
+
 def _read_prices(table: Table, column: int, nutrients: list[int]) -> np.ndarray:
     prices, unit = table.numbers([column])[:, 0], table.unit(column)
     for i in np.flatnonzero(prices <= 0):
         raise InputError(f"{table.place(i, column)}: {prices[i]:g} is not a positive price")
-    if (basis := _per(unit)[1]) and (others := {_per(table.grid.units[j])[1] for j in nutrients}):
+    basis = _per(unit)[1] or _per(split_unit(table.header[column])[0].replace("_", " "))[1]
+    if basis and (others := {_per(table.grid.units[j])[1] for j in nutrients}):
         if different := others - {basis, ""}:
             raise InputError(
                 f"{table.path}: the price is per {basis}, but nutrients are per {different.pop()}"
             )
         if others != {basis}:
             warn(f"{table.path}: the price is per {basis}, so the nutrients are taken to be too")
-    return prices / 100 if _per(unit)[0] in ("cent", "cents", "¢") else prices
+    return prices / 100 if _per(unit)[0] in CENTS else prices
 
 
 def _name_column(table: Table, names: tuple[str, ...]) -> int:
@@ -161,7 +183,9 @@ def _per(unit: str) -> tuple[str, str]:
     return top.strip(), bottom.replace(" ", "")
 
 
-def _in_unit(table: Table, column: int, wanted: str | list[str], gaps: bool = False) -> np.ndarray:
+def _in_unit(
+    table: Table, column: int, wanted: str | list[str], gaps: Collection[str] = ()
+) -> np.ndarray:
     """A column's amounts, converted where both they and the requirement state a unit."""
     values = _amounts(table, column, gaps).copy()
     given = [unit or _name_and_unit(table.header[column])[1] for unit in table.units(column)]
@@ -183,7 +207,7 @@ def _in_unit(table: Table, column: int, wanted: str | list[str], gaps: bool = Fa
     return values
 
 
-def _amounts(table: Table, column: int, gaps: bool = False) -> np.ndarray:
+def _amounts(table: Table, column: int, gaps: Collection[str] = ()) -> np.ndarray:
     values = table.amounts(column, gaps)
     for i in np.flatnonzero(values < 0):
         raise InputError(f"{table.place(i, column)}: {values[i]:g} is a negative amount")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
+import h5py
 import numpy as np
 from PIL import Image, ImageOps
 from scipy.io import loadmat
@@ -51,6 +52,8 @@ def _from_numpy(content: bytes) -> dict[str, np.ndarray]:
 
 def _from_matlab(content: bytes) -> dict[str, np.ndarray]:
     arrays: dict[str, Any] = {}
+    if content.startswith(b"MATLAB 7.3"):
+        return _from_hdf5(content)
     for name, array in loadmat(io.BytesIO(content)).items():
         if name.startswith("__"):
             continue
@@ -58,7 +61,43 @@ def _from_matlab(content: bytes) -> dict[str, np.ndarray]:
             arrays |= {field: array[field].item() for field in array.dtype.names}
         else:
             arrays[name] = array
-    return {name: array.toarray() if issparse(array) else array for name, array in arrays.items()}
+    return {name: _plain(array) for name, array in arrays.items()}
+
+
+def _plain(array: Any) -> np.ndarray:
+    """A sparse matrix as a dense one, and a cell array of samples as a stack of them."""
+    if issparse(array):
+        return array.toarray()
+    if array.dtype == object and len({np.shape(cell) for cell in array.flat}) == 1:
+        return np.stack([np.squeeze(cell) for cell in array.flat])
+    return array
+
+
+def _from_hdf5(content: bytes) -> dict[str, np.ndarray]:
+    """MATLAB 7.3. Only full arrays of numbers are read, and the others come back empty."""
+    arrays = {}
+    with h5py.File(io.BytesIO(content)) as file:
+        for name, item in _own_items(file):
+            is_struct = item.attrs.get("MATLAB_class") == b"struct"
+            for field, array in _own_items(item) if is_struct else [(name, item)]:
+                arrays[field] = _hdf5_array(array)
+    return arrays
+
+
+def _own_items(group: h5py.Group) -> list[tuple[str, Any]]:
+    """Without MATLAB's bookkeeping, and without links, which may lead to other files."""
+    names = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return [(name, group[name]) for name in names if not name.startswith("#")]
+
+
+def _hdf5_array(item: Any) -> np.ndarray:
+    is_numeric = re.fullmatch(
+        rb"double|single|logical|u?int\d+", item.attrs.get("MATLAB_class", b"")
+    )
+    if not is_numeric or not isinstance(item, h5py.Dataset) or "MATLAB_empty" in item.attrs:
+        return np.empty(0, object)
+    array = item[()].T  # MATLAB stores by column.
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
 
 def _from_folder(folder: Path) -> dict[str, np.ndarray]:

@@ -27,9 +27,22 @@ MISSING = (
 DATE_COLUMN = re.compile(
     r"(.*_)?(date|datetime|timestamp)|(elapsed_)?time(_m?s)?|day|week|month|quarter|year|period"
 )
+# The same in the languages whose spreadsheets we meet most.
+TIME_WORDS = {
+    "date": "datum fecha dato дата 日期 日付 날짜",
+    "year": "jahr année año anno ano jaar год 年",
+    "month": "monat mois mes mês mese maand месяц 月",
+    "week": "woche semaine semana settimana",
+    "day": "jour día giorno dag день 日",
+    "time": "zeit uhrzeit heure hora tijd время",
+}
+IN_ENGLISH = {word: name for name, words in TIME_WORDS.items() for word in words.split()}
 NAME_COLUMN = re.compile(r"(.*_)?(name|id)|food|item|nutrient|index|label|sample|file|unnamed_0|")
 
-CURRENCY = r"[A-Z]{0,2}[$¢£¥₠-₿]|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|Rs\.?|kr\.?|zł|元|円"
+CURRENCY_CODES = "USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|SEK|NOK|DKK|PLN|CZK|HUF|RON|BRL|MXN|RUB|TRY"
+CURRENCY = (
+    rf"[A-Z]{{0,2}}[$¢£¥₠-₿]|{CURRENCY_CODES}|(?:Rs|kr|Fr|руб|грн|лв)\.?|zł|Kč|Ft|lei|元|円|원"
+)
 # Only these may follow a number: a suffix such as the k of 1.2k is no unit, and is refused.
 UNITS = r"[kmμu]?g|mcg|k?cal|kJ|IU|lbs?|oz|m?[lLVW]|[cm]m|km/h|m/s|hPa|°[CF]?|dBm?|%"
 QUANTITY = re.compile(
@@ -79,9 +92,21 @@ def split_unit(name: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (name, "")
 
 
+def english_name(header: str) -> str:
+    """A column's key without its unit, and in English if it is a unit of time."""
+    name = key(split_unit(header)[0])
+    return IN_ENGLISH.get(name, name)
+
+
+def decibel_unit(name: str) -> str:
+    """`db` for `gain_0_dB`, `H (dB)` and `GdB`, likewise `dbm`, and otherwise nothing."""
+    match = re.search(r"(?i:(?<![a-z])dbm?)\W*$|dBm?$", name)
+    return key(match[0]) if match else ""
+
+
 def is_label(header: str) -> bool:
     """Whether a column of this name dates or names its rows, even if it holds numbers."""
-    name = key(split_unit(header)[0])
+    name = english_name(header)
     return bool(DATE_COLUMN.fullmatch(name) or NAME_COLUMN.fullmatch(name))
 
 

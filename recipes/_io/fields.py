@@ -1,5 +1,6 @@
 """Finds a field, such as `signals` or `prices`, among a table's columns or a file's arrays."""
 
+import math
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from ..errors import InputError, warn
 from .arrays import natural
 from .cells import key, split_unit
+from .formats import Source
 from .tables import Table
 
 # A field's columns: how many numbered ones there are, or the names that follow its own, as in
@@ -40,6 +42,7 @@ def numbered_columns(table: Table, field: str, count: int) -> list[int]:
     found: dict[str, int] = {}
     for j, cell in enumerate(table.header):
         labels = (suffix(field, name) or "" for name in (cell, split_unit(cell)[0]))
+        labels = (re.sub("_dbm?$", "", label) for label in labels)
         label = next((label for label in labels if re.fullmatch(r"\d+(_\d+)*", label)), None)
         if label and found.setdefault(label, j) != j:
             raise InputError(f"{table.path}: more than one column {cell!r}")
@@ -82,14 +85,14 @@ def named_columns(table: Table, field: str, names: list[str]) -> dict[str, int]:
     return found
 
 
-def as_rows(path: Path, field: str, array: np.ndarray, size: int, square: bool) -> np.ndarray:
+def as_rows(source: Source, field: str, array: np.ndarray, size: int, square: bool) -> np.ndarray:
     """The array with its samples along the first axis. A `size` of zero stands for any."""
+    path = source.path
     if size > 1 and array.size == size and (array.ndim == 1 or len(array) > 1):
         return array[None]
     if array[0].size == size or (array.ndim == 1 and not size):
         return array
-    stacked_last = array.ndim == 3 and array.shape[0] == array.shape[1] != array.shape[2]
-    if array[..., 0].size == size or (not size and stacked_last and square):
+    if array[..., 0].size == size or (not size and _is_stacked_last(source, array.shape, square)):
         return samples_first(path, field, array)
     if size:
         raise InputError(
@@ -97,6 +100,14 @@ def as_rows(path: Path, field: str, array: np.ndarray, size: int, square: bool) 
             f"but needs one sample a row, of {size} numbers"
         )
     return array
+
+
+def _is_stacked_last(source: Source, shape: tuple[int, ...], square: bool) -> bool:
+    """Whether the samples lie along the last axis, as is MATLAB's custom."""
+    if len(shape) == 2:
+        return square and [math.isqrt(n) ** 2 == n for n in shape] == [True, False]
+    is_stack_of_squares = len(shape) == 3 and shape[0] == shape[1] != shape[2]
+    return is_stack_of_squares and (square or source.kind == "matlab")
 
 
 def samples_first(path: Path, field: str, array: np.ndarray) -> np.ndarray:

@@ -25,11 +25,14 @@ COMPRESSED = {
 }
 SIGNATURES: dict[bytes, Kind] = {
     b"\x93NUMPY": "numpy",
-    b"MATLAB 5": "matlab",
+    b"MATLAB ": "matlab",
     b"\xd0\xcf\x11\xe0": "workbook",
 }
 NOT_READ = {
-    b"MATLAB 7.3": "a MATLAB 7.3 file (save it with -v7)",
+    b"RDX": "an R workspace",
+    b"X\n\0\0": "an R object",
+    b'[{"': "a JSON file",
+    b'{"': "a JSON file",
     b"\x89HDF": "an HDF5 file",
     b"PAR1": "a Parquet file",
     b"%PDF": "a PDF file",
@@ -75,8 +78,12 @@ def _identify(path: Path, raw: bytes) -> Source:
     for signature, name in NOT_READ.items():
         if raw.startswith(signature):
             raise InputError(f"{path} is {name}, which is not read: give {READABLE}")
+    if raw.startswith(b"# Created by Octave") and (raw.count(b"# name:") > 1 or b"# ndims" in raw):
+        raise InputError(f"{path} is in Octave's own format, which is not read: save it with -v7")
     kinds = (kind for signature, kind in SIGNATURES.items() if raw.startswith(signature))
-    by_suffix: dict[str, Kind] = {".npy": "numpy", ".npz": "numpy", ".mat": "matlab"}
+    by_suffix: dict[str, Kind] = {".npy": "numpy", ".npz": "numpy"}
+    if b"\0" in raw[:20]:  # Version 4 has no signature, and `save -ascii` writes text.
+        by_suffix[".mat"] = "matlab"
     return Source(path, next(kinds, by_suffix.get(path.suffix.lower(), "text")), raw)
 
 
@@ -92,10 +99,12 @@ def _identify_archive(path: Path, raw: bytes) -> Source:
         return _identify(path, archive.read(names[0]))
 
 
-def decode(source: Source) -> str:
+def as_utf8(source: Source) -> bytes:
     """The text, with one kind of line end."""
-    text = _decode(source.path, source.content).replace("\0", "")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = source.content
+    if not text.isascii() or b"\0" in text:
+        text = _decode(source.path, text).replace("\0", "").encode()
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
 def _decode(path: Path, raw: bytes) -> str:
@@ -118,8 +127,8 @@ def _decode(path: Path, raw: bytes) -> str:
 
 
 def _code_page(raw: bytes) -> str | None:
-    as_utf8 = re.findall(r"[^\0-\x7f]", raw.decode(errors="replace"))
-    if 2 * as_utf8.count("\ufffd") < len(as_utf8):
+    letters = re.findall(r"[^\0-\x7f]", raw.decode(errors="replace"))
+    if 2 * letters.count("\ufffd") < len(letters):
         return None  # UTF-8 with some stray bytes, which no single encoding reads.
     # A few accents among ASCII letters are too little for a detector, and are mostly Western.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):

@@ -13,12 +13,19 @@ from .grids import Grid
 _SUMMARY = (
     "totals?|subtotals?|sum|averages?|avg|mean|median|std|stdev|min(imum)?|max(imum)?|"
     "requirements?|required|needs?|targets?|rda|rdi|intake|allowance|daily_values?|"
-    "summe|gesamt|mittelwert|durchschnitt|moyenne|totale|promedio|итого|всего|среднее|"
+    "all|summe|gesamt(summe|ergebnis)?|ergebnis|insgesamt|mittelwert|durchschnitt|moyenne|somme|"
+    "totale|totaal|gemiddelde|summa|suma|somma|promedio|media|razem|celkem|итого|всего|среднее|"
     "合计|总计|合計|平均|합계|कुल"
 )
-_FILLER = "grand|sub|overall|daily|weekly|monthly|yearly|recommended|of|all|per|day|foods|rows"
+_FILLER = (
+    "grand|sub|overall|daily|weekly|monthly|yearly|recommended|of|per|day|foods|rows|result|"
+    "g[eé]n[eé]ral"
+)
 # The whole name must be of such words: "Total" is no food, but "Total yoghurt" is.
 SUMMARY = re.compile(rf"(({_FILLER})_)*({_SUMMARY})(_({_SUMMARY}|{_FILLER}))*")
+# A spreadsheet names a subtotal for its group, as in "Dairy Total", so its numbers must decide.
+SUBTOTAL = re.compile(r"tota+l|\bsum(?:me)?\b|ergebnis|итог", re.IGNORECASE)
+LARGEST_GROUP = 1000  # rows
 NOTE = re.compile(r"[#*†]|(sources?|notes?)\b ?:", re.IGNORECASE)
 
 
@@ -28,16 +35,21 @@ def data_rows(path: Path, grid: Grid) -> pd.DataFrame:
     for j in grid.cells.select_dtypes(exclude=["number", "bool"]):
         if blank := [cell for cell in grid.cells[j].unique() if not str(cell).strip()]:
             filled[j] &= ~grid.cells[j].isin(blank)
-    cells, filled = grid.cells[filled.any(axis=1)], filled[filled.any(axis=1)]
+    cells = grid.cells
+    if not (kept := filled.any(axis=1)).all():
+        cells, filled = cells[kept], filled[kept]
+    between = ~kept & kept.cummax() & kept[::-1].cummax()
+    if len(grid.header) == 1 and between.any():  # Here a missing number leaves an empty row.
+        warn(f"{path}: left out, as empty: rows {listing(kept.index[between].tolist())}")
     other = {**_notes(grid.header, cells, filled), **_summaries(grid.header, cells)}
     other |= _repeated_headers(grid.header, cells)
     if shown := [f"row {row} ({text!r})" for row, text in sorted(other.items()) if text != "```"]:
         more = f" and {len(shown) - 30} more" if len(shown) > 30 else ""
         warn(f"{path}: left out, as notes or summaries: {', '.join(shown[:30])}{more}")
-    cells, width = cells.drop(index=list(other)), len(grid.header)
+    cells, width = cells.drop(index=list(other)) if other else cells, len(grid.header)
     if grid.lengths is not None:
         lengths = grid.lengths[cells.index]
-        spills = filled.loc[cells.index].iloc[:, width:].any(axis=1)
+        spills = filled.iloc[:, width:].any(axis=1)[cells.index]
         for row in cells.index[(lengths < width) | spills][:1]:
             raise InputError(
                 f"{path}, row {row}: {lengths[row]} cells, but the header has {width}; "
@@ -80,15 +92,27 @@ def _repeated_headers(header: list[str], cells: pd.DataFrame) -> dict[int, str]:
     return dict.fromkeys(cells.index[same], "the header again")
 
 
-def sums_up(values: np.ndarray, row: int) -> bool:
+def sums_up(columns: list[np.ndarray], row: int) -> bool:
     """Whether a row holds the total or the mean of the others, whatever it is called."""
-    others, own = np.delete(values, row, axis=0), values[row]
-    tested = np.isfinite(own) & (own != 0) & np.isfinite(others).any(axis=0)
-    tested &= ~np.isinf(others).any(axis=0)
+    is_total = is_mean = True
+    tested = 0
+    for column in columns:
+        own, others = column[row], np.delete(column, row)
+        if np.isfinite(own) and own and np.isfinite(others).any() and not np.isinf(others).any():
+            spread, tested = np.nanstd(others), tested + 1
+            is_total &= abs(np.nansum(others) - own) <= 1e-4 * abs(own)
+            is_mean &= spread > 1e-9 * abs(own) and abs(np.nanmean(others) - own) < 0.01 * spread
+            if not (is_total or is_mean):
+                return False
     # A few rows of small whole numbers can add up by chance.
-    if tested.sum() < 3 or len(others) < 3:
-        return False
-    others, own = others[:, tested], own[tested]
-    spread = np.nanstd(others, axis=0)
-    is_mean = (spread > 1e-9 * abs(own)) & (abs(np.nanmean(others, axis=0) - own) < 0.01 * spread)
-    return bool(is_mean.all() or np.allclose(np.nansum(others, axis=0), own, rtol=1e-4, atol=0))
+    return tested >= 3 and len(columns[0]) > 3
+
+
+def closes_group(columns: list[np.ndarray], row: int) -> bool:
+    """Whether a row holds, up to rounding, the total of some rows just above it."""
+    values = np.nan_to_num(
+        np.column_stack([column[: row + 1][-LARGEST_GROUP:] for column in columns])
+    )
+    own, totals = values[-1], values[-2::-1].cumsum(axis=0)
+    matches = np.isclose(totals, own, rtol=0.01, atol=0)[:, own != 0]
+    return matches.shape[1] > 1 and bool(matches.all(axis=1).any())

@@ -15,9 +15,9 @@ import numpy as np
 from ..errors import InputError, listing, warn
 from . import fields
 from .arrays import UNNAMED, read_arrays
-from .cells import is_label, key
+from .cells import decibel_unit, is_label, key
 from .fields import Columns, stem, suffix, width
-from .formats import open_source
+from .formats import Source, open_source
 from .tables import Table, read_table
 
 Layout = dict[str, Columns]
@@ -53,6 +53,14 @@ class Samples:
         parts = ({name: v[rows] for name, v in d.items()} for d in (self.fields, self.labels))
         return replace(self, fields=next(parts), labels=next(parts), numbers=self.numbers[rows])
 
+    def warn_if_transposed(self) -> None:
+        """Numbers with no headings may hold one sample a column, and nothing else would show it."""
+        count = len(self.numbers)
+        lasts = {(self.shapes.get(name, v.shape) or (1,))[-1] for name, v in self.fields.items()}
+        has_headings = self.labels or any(map(any, self.headers.values()))
+        if len(lasts) == 1 and (last := lasts.pop()) > count and not has_headings:
+            warn(f"{self.path} is read as {count} samples: if it has {last}, put one in each row")
+
     def which(self, chosen: np.ndarray) -> str:
         """Names samples for a message: `rows 2-5, 9`."""
         numbers = np.sort(self.numbers[chosen])
@@ -77,7 +85,7 @@ def read_samples(path: Path, layout: Layout, rules: Rules | None = None) -> Samp
         names = [key(name) for c in layout.values() if isinstance(c, list) for name in c]
         _from_table(samples, read_table(source, [*map(stem, layout), *names]), rules)
     else:
-        _from_arrays(samples, read_arrays(source), rules)
+        _from_arrays(samples, source, rules)
     for name, values in samples.fields.items():
         allowed = np.isnan(values) & (name in rules.gaps)
         samples.refuse(name, ~np.isfinite(values) & ~allowed, "is not a finite number")
@@ -99,7 +107,9 @@ def _from_table(samples: Samples, table: Table, rules: Rules) -> None:
         columns = found[name]
         samples.fields[name] = table.numbers(columns, name in rules.gaps, name in rules.channels)
         samples.headers[name] = [table.header[j] for j in columns]
-        samples.units[name] = {table.unit(j).lower() for j in columns}
+        samples.units[name] = {
+            decibel_unit(table.header[j]) or table.unit(j).lower() for j in columns
+        }
         samples.layout[name] = samples.layout[name] or len(columns)
     unused = {j for name in rules.unused for j in fields.prefixed_columns(table, name).values()}
     labels = [j for j in range(len(table.header)) if j not in used | unused and table.is_label(j)]
@@ -158,10 +168,13 @@ def _bare_matrix(table: Table, name: str, columns: Columns, rules: Rules) -> lis
     named = any(table.header) and not all(cell.isdecimal() for cell in table.header if cell)
     other = any(fields.prefixed_columns(table, other) for other in rules.unused)
     numeric = [j for j in range(len(table.header)) if not (table.is_label(j) or table.is_empty(j))]
+    if len(numeric) != width(columns) and table.numbers_the_rows(0) and numeric[:1] == [0]:
+        numeric = numeric[1:]
     if other or (named and isinstance(columns, list)) or width(columns) not in (0, len(numeric)):
         return []
     if named and numeric:
-        warn(f"{table.path}: the {name} are taken from {listing(table.header[j] for j in numeric)}")
+        shown = listing(table.header[j] for j in numeric)
+        warn(f"{table.path}: for the {name}, numbers are taken from {shown}")
     if isinstance(columns, list) and len(numeric) == len(columns):
         return [numeric[k] for k in _array_order(table.path, name, columns, rules)]
     return numeric
@@ -185,8 +198,8 @@ def _array_order(path: Path, name: str, columns: list[str], rules: Rules) -> lis
     return [order.index(label) for label in columns]
 
 
-def _from_arrays(samples: Samples, arrays: dict[str, np.ndarray], rules: Rules) -> None:
-    path, layout = samples.path, samples.layout
+def _from_arrays(samples: Samples, source: Source, rules: Rules) -> None:
+    path, layout, arrays = samples.path, samples.layout, read_arrays(source)
     stored = {name: _find_array(samples, arrays, name, rules) for name in layout}
     found = {name: there for name, there in stored.items() if there is not None}
     values = {}
@@ -197,8 +210,8 @@ def _from_arrays(samples: Samples, arrays: dict[str, np.ndarray], rules: Rules) 
                 f"{path}: {name!r} must be an array of real numbers, "
                 f"not {array.dtype} of shape {array.shape}"
             )
-        values[name] = fields.as_rows(path, name, array, width(layout[name]), is_channel)
-        samples.units[name] = {suffix(name, there) or ""}
+        values[name] = fields.as_rows(source, name, array, width(layout[name]), is_channel)
+        samples.units[name] = {decibel_unit(there)}
     for name, array in _same_count(path, values, layout).items():
         rows = array.reshape(len(array), -1).astype(np.result_type(array, float), order="C")
         if (columns := layout[name]) and isinstance(columns, list):
@@ -226,9 +239,11 @@ def _find_array(
     known = [*samples.layout, *rules.unused]
     free = [a for a in arrays if a == UNNAMED or not is_label(a)]
     free = [a for a in free if all(suffix(other, a) is None for other in known)]
+    if len(free) > 1:  # A workspace also has settings and notes.
+        free = [a for a in free if arrays[a].size > 1 and arrays[a].dtype.kind in "biufc"]
     if len(free) == 1 and name == _sole_field(samples.layout, rules):
         if free != [UNNAMED]:
-            warn(f"{samples.path}: the {name} are taken from the array {free[0]!r}")
+            warn(f"{samples.path}: for the {name}, numbers are taken from the array {free[0]!r}")
         return free[0]
     held = ", ".join(f"{there!r} of shape {array.shape}" for there, array in arrays.items())
     if UNNAMED in arrays:

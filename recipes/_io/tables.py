@@ -24,7 +24,7 @@ from .cells import (
 )
 from .formats import Source, open_source
 from .grids import Grid, read_grid
-from .rows import data_rows, sums_up
+from .rows import SUBTOTAL, closes_group, data_rows, sums_up
 
 # A column that pandas left as text: a code for each row, the distinct cells, and their meanings.
 Parsed = tuple[np.ndarray, list[object], list[Quantity]]
@@ -37,6 +37,7 @@ class Table:
         self.path, self.header, self.grid = path, grid.header, grid
         self.cells = data_rows(path, grid)
         self._parsed: dict[int, Parsed] = {}
+        self._read: dict[int, np.ndarray] = {}
         self._quantity = cache(quantity)
         self._leave_out_totals()
 
@@ -85,6 +86,11 @@ class Table:
             return False
         return (any(self.header) and is_label(self.header[column])) or self.is_text(column)
 
+    def numbers_the_rows(self, column: int) -> bool:
+        """Whether the column counts from 0 or 1, as the index of pandas and R's row names do."""
+        values = self._values(column)
+        return len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
     def is_empty(self, column: int) -> bool:
         return bool((self.cells[column].isna() | (self.cells[column] == "")).all())
 
@@ -123,17 +129,20 @@ class Table:
         money = {unit for unit in map(self.unit, columns) if re.fullmatch(CURRENCY, unit)}
         if len(money) > 1:
             raise InputError(f"{self.path}: its columns mix {listing(sorted(money))}")
-        return np.column_stack([self.amounts(j, gaps, complex_) for j in columns])
+        allowed = MISSING if gaps else ()
+        return np.stack([self.amounts(j, allowed, complex_) for j in columns]).T.copy()
 
-    def amounts(self, column: int, gaps: bool = False, complex_: bool = False) -> np.ndarray:
-        """One column's numbers, whatever their units."""
+    def amounts(
+        self, column: int, gaps: Collection[str] = (), complex_: bool = False
+    ) -> np.ndarray:
+        """One column's numbers, whatever their units. A cell that is one of `gaps` is NaN."""
         values = self._values(column)
         wrong = ~np.isfinite(values) | (np.iscomplex(values) & (not complex_))
         for i in np.flatnonzero(wrong):
             cell = tidy(self.cells[column].iat[i])
-            if not (gaps and cell in MISSING):
+            if cell not in gaps:
                 raise InputError(f"{self.place(i, column)}: {_fault(cell)}")
-        return values
+        return np.where(wrong, np.nan, values) if wrong.any() else values
 
     def name_the_rest(self, used: Collection[int | None]) -> None:
         """Warn of the columns that hold something and are not `used`."""
@@ -148,12 +157,16 @@ class Table:
             return self.cells[column].to_numpy(float)
 
         def value(_: object, read: Quantity) -> complex:
+            if len(read.readings) == 1:
+                return next(iter(read.readings.values()))
             values = set(read.readings.values())
             if len(values) > 1 and len(self._marks) == 1:
                 values = {read.readings[mark] for mark in self._marks}
             return values.pop() if len(values) == 1 else np.nan
 
-        return self._each(column, value, np.nan)
+        if column not in self._read:
+            self._read[column] = self._each(column, value, np.nan)
+        return self._read[column]
 
     def _each(
         self, column: int, function: Callable, empty: object, dtype: Any = None
@@ -179,16 +192,30 @@ class Table:
 
     def _leave_out_totals(self) -> None:
         columns = [j for j, name in enumerate(self.header) if not (name and is_label(name))]
-        if len(columns) < 3:
+        if len(columns) < 2:
             return
-        values, kept = np.column_stack([self._values(j).real for j in columns]), self.rows
+        values, kept = [self._values(j).real for j in columns], self.rows
+
+        def leave_out(row: int) -> None:
+            nonlocal values, kept
+            warn(f"{self.path}, row {kept[row]}: left out, as the total or mean of others")
+            values, kept = [np.delete(column, row) for column in values], np.delete(kept, row)
+
+        for number in self._named_like_totals():
+            if closes_group(values, row := int(np.searchsorted(kept, number))):
+                leave_out(row)
         for end in (-1, -1, 0):  # A total and a mean may both stand below the data.
             if sums_up(values, end):
-                warn(f"{self.path}, row {kept[end]}: left out, as the total or mean of the others")
-                values, kept = np.delete(values, end, axis=0), np.delete(kept, end)
+                leave_out(end)
         if len(kept) < len(self.cells):
             self.cells = self.cells.loc[kept]
             self._parsed.clear()
+            self._read.clear()
+
+    def _named_like_totals(self) -> list[int]:
+        names = self.cells.iloc[:, :2].select_dtypes(exclude=["number", "bool"]).astype(str)
+        found = (names.index[names[j].str.contains(SUBTOTAL, na=False)] for j in names)
+        return sorted({number for numbers in found for number in numbers})
 
 
 def read_table(file: Path | Source, expected: Sequence[str]) -> Table:

@@ -10,7 +10,7 @@ from scipy.signal import butter, resample_poly, sosfiltfilt
 
 from .._io.samples import Rules, Samples, read_matrix
 from ..datasets import load_ecg
-from ..errors import InputError, check_positive
+from ..errors import InputError, check_positive, warn
 from ..examples import Arrays, Examples
 
 RATE, HIGH_PASS = 180, 0.5  # Hz. The filter takes out the drift of the baseline.
@@ -93,6 +93,9 @@ class Data(Examples):
             return load_ecg()
         check_positive("data", rate=self.rate)
         signal = read_matrix(self.recording, "signal")
+        if signal.shape[1] == 2 and (np.diff(signal[:, 0]) > 0).all():
+            warn(f"{self.recording}: its first column only rises, so it is left out as the time")
+            signal = signal[:, 1:]
         if min(signal.shape) > 1:
             raise InputError(
                 f"{self.recording} has the shape {signal.shape}: give it one lead only"

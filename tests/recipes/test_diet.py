@@ -115,6 +115,20 @@ def test_prices_and_maxima_are_used(tmp_path):
     np.testing.assert_allclose(data.sets["test"]["best"][0], best.x, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*the price is per")
+@pytest.mark.parametrize(
+    ("header", "price"),
+    [("Price in EUR", 50), ("price_per_100g", 50), ("Preis/Portion", 50), ("Cost (p)", 0.5)],
+)
+def test_a_price_may_name_its_currency_and_amount(tables, header, price):
+    write(tables["foods"], ["food", "energy", "iron", header], [["a", 1, 1, 50]])
+    write(
+        tables["requirements"], ["nutrient", "min", "max"], [["energy", 1, "Inf"], ["iron", 1, 2]]
+    )
+    foods = read_foods(**tables)
+    assert (foods.prices.tolist(), foods.maximum.tolist()) == ([price], [np.inf, 2])
+
+
 def test_unused_columns_are_named_and_impossible_maxima_refused(tables):
     write(tables["foods"], ["food", "energy", "iron", "price_1939"], [["a", 1, 1, 5]])
     with pytest.warns(UserWarning, match="columns left out: 'price_1939'|a dollar's worth"):

@@ -27,8 +27,8 @@ def test_no_set_sees_any_of_another(tmp_path):
     signal = np.random.default_rng(0).normal(size=3000)
     np.savetxt(tmp_path / "a.csv", signal, header="'MLII' (mV)", comments="")
     signal[2100:] += 1
-    np.savetxt(tmp_path / "b.csv", signal)
-    with pytest.warns(UserWarning, match="taken from"):
+    np.savetxt(tmp_path / "b.csv", np.column_stack([np.arange(3000) / 250, signal]))
+    with pytest.warns(UserWarning, match="taken from|left out as the time"):
         a, b = (Data(recording=tmp_path / f"{name}.csv", rate=250).sets for name in "ab")
     assert torch.equal(a["train"]["signals"], b["train"]["signals"])
     assert a["test"]["signals"].shape == (600 * 180 // 250 // 64, 64)

@@ -42,7 +42,7 @@ def test_predict_gives_the_reported_score(tmp_path):
 
 
 def test_negative_signals_are_pointed_out(tmp_path):
-    np.savez(tmp_path / "a.npz", signals=[[1, -2]], measurements=[[1, 1]])
+    np.savez(tmp_path / "a.npz", signals=[[1, -2]] * 2, measurements=[[1, 1]] * 2)
     with pytest.warns(UserWarning, match="signals go down to -2"):
         Data(source="paper").read(tmp_path / "a.npz", {"measurements": 0, "signals": 0})
 
@@ -50,6 +50,12 @@ def test_negative_signals_are_pointed_out(tmp_path):
 def test_too_few_measurements_are_pointed_out(tmp_path):
     np.savez(tmp_path / "a.npz", signals=np.ones((9, 3)), measurements=np.ones((9, 2)))
     with pytest.warns(UserWarning, match="2 measurements are too few"):
+        Data(train=tmp_path / "a.npz")
+
+
+def test_samples_that_may_be_columns_are_pointed_out(tmp_path):
+    np.savez(tmp_path / "a.npz", signals=np.ones((4, 50)), measurements=np.ones((4, 50)))
+    with pytest.warns(UserWarning, match="read as 4 samples: if it has 50"):
         Data(train=tmp_path / "a.npz")
 
 

@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
 
@@ -17,6 +18,11 @@ from optlayers.recipes.errors import InputError
 CLEAN = 'food,protein_g,iron_mg\n"Crème, fraîche",1411,0.5\nRice,2.125,-3\nOats,7,1250.75\n'
 GERMAN = "food;protein_g;iron_mg\nCrème, fraîche;1411;0,5\nRice;2,125;-3\nOats;7;1250,75\n"
 TABS = GERMAN.replace(";", "\t")
+R_TABLE = """"food" "protein_g" "iron_mg"
+"1" "Crème, fraîche" 1411 0.5
+"2" "Rice" 2.125 -3
+"3" "Oats" 7 1250.75
+"""
 NAMES, VALUES = ["Crème, fraîche", "Rice", "Oats"], [[1411, 0.5], [2.125, -3], [7, 1250.75]]
 
 
@@ -56,7 +62,7 @@ VARIANTS = {
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(foods=CLEAN),
     "workbook": workbook(data=CELLS),
-    "workbook with a margin": workbook(data=[["Foods"], [], *([None, *row] for row in CELLS)]),
+    "workbook with a margin": workbook(data=[[], [], *([None, *row] for row in CELLS)]),
     "workbook with text numbers": workbook(data=[[str(cell) for cell in row] for row in CELLS]),
     "spaces": CLEAN.replace(",", "  ").replace("Crème  ", "Crème,"),
     "currency": CLEAN.replace("0.5", "$0.5").replace("-3", "-$3").replace("1250.75", '"$1,250.75"'),
@@ -75,7 +81,8 @@ VARIANTS = {
     "thousands points": GERMAN.replace("1411", "1.411").replace("1250", "1.250"),
     "thousands spaces": GERMAN.replace("1411", "1\u00a0411"),
     "thousands commas": CLEAN.replace("1411", '"1,411"'),
-    "title": '"Food" prices, 1939\n\n' + CLEAN,
+    "crowns": GERMAN.replace("0,5", "0,5 Kč").replace("1250,75", "1 250,75 Kč"),
+    "a name on two lines": CLEAN.replace("Crème, ", "Crème,\n"),
     "sep line": "sep=;\n" + GERMAN,
     "empty rows": CLEAN.replace("\nRice", "\n\n ,,\nRice") + ",,\n",
     "header in words": CLEAN.replace("food,protein_g,iron_mg", "FOOD , Protein (g), Iron [mg]"),
@@ -112,9 +119,15 @@ def test_a_windows_code_page_is_read_and_named(read, name, page):
         (CLEAN.replace("Rice", "food,protein_g,iron_mg\nRice"), "row 3 .'the header again'"),
         (CLEAN.replace("mg\n", "mg\n,(g),(mg)\n"), "row 2: read as units: '.g.', '.mg.'"),
         (CLEAN.replace("mg\n", "mg\n,-,-\n"), "row 2: read as units"),
+        ('"Food" prices, 1939\n\n' + CLEAN, "above the table: row 1"),
+        (CLEAN.replace("Oats", "Grains Total,2.12,-3\nOats"), "row 4: left out, as the total"),
+        (CLEAN + "Total (3 foods),1420,1248\n", "row 5: left out, as the total"),
+        (CLEAN + "Gesamtergebnis,1400,1200\n", "row 5 .'Gesamtergebnis'"),
+        (R_TABLE, "one cell short, so each row begins with its name"),
+        (re.sub("(?<!,) ", "\t", R_TABLE), "one cell short"),
         (workbook(notes=[["About food"]], data=CELLS), "sheet 'data', and left out 'notes'"),
     ],
-    ids=range(9),
+    ids=range(15),
 )
 def test_what_is_left_out_is_named(read, content, message):
     with pytest.warns(UserWarning, match=message):
@@ -146,9 +159,23 @@ def test_every_digit_is_kept(tmp_path, delimiter, mark, form):
     np.testing.assert_array_equal(read_table(tmp_path / "a.csv", ["x"]).numbers([0, 1]), values)
 
 
+@pytest.mark.parametrize(("delimiter", "mark"), [",.", ";,", " ."])
+@pytest.mark.parametrize("odd", ["NA", "null", "$1"])
+def test_every_digit_of_a_large_table_is_kept(tmp_path, delimiter, mark, odd):
+    """The odd cell comes last, after pandas has taken its column for numbers."""
+    values = np.random.default_rng(0).lognormal(-5, 5, (9000, 8))
+    cells = [[f"{v:.18e}".replace(".", mark) for v in row] for row in values.tolist()]
+    cells[-1][3], values[-1, 3] = odd, 1 if odd == "$1" else np.nan
+    rows = [["name", *(f"x_{j}" for j in range(8)), "note"], *(['"a"', *c, "b"] for c in cells)]
+    (tmp_path / "a.csv").write_text("\n".join(map(delimiter.join, rows)))
+    found = read_table(tmp_path / "a.csv", ["x"]).numbers(range(1, 9), gaps=True)
+    np.testing.assert_array_equal(found, values)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ('"food","protein_g","iron_mg"\n"Rice",2,5,3\n', "row 2: 4 cells, but the header has 3"),
         ("food;protein_g;iron_mg\nRice;1.411;2\n", "row 2, column 'protein_g': .* 1.411 or 1411"),
         ('food,protein_g,iron_mg\nRice,"1,411",2\n', "row 2, column 'protein_g': .* 1.411 or 1411"),
         (CLEAN.replace("2.125", ""), "row 3, column 'protein_g': the number is missing"),
@@ -165,11 +192,11 @@ def test_every_digit_is_kept(tmp_path, delimiter, mark, form):
         (CLEAN.replace("iron_mg", "Protein g"), "more than one column 'protein_g'"),
         (CLEAN.encode() + b"Caf\xe9,1,1\n", "row 5: unknown or mixed encoding"),
         ("food,protein_g,iron_mg\n", "no rows below the header"),
-        ("1,2,3\n", "no header row"),
+        ("4,2,3\n", "no header row"),
         ("", "it is empty"),
         (b"PK\x03\x04", "damaged"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
-        (b"MATLAB 7.3 MAT-file", "save it with -v7"),
+        (b"# Created by Octave\n# name: a\n# name: b\n", "save it with -v7"),
         (zipped(a=CLEAN, b=CLEAN), "an archive of 'a', 'b'"),
         (workbook(May=CELLS, June=CELLS), "any of the sheets 'May', 'June'"),
     ],
