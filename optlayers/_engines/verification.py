@@ -84,8 +84,12 @@ class Verifier:
             rounding = max(rounding, SINGLE_ROUNDING)
         status = result.info[:, STATUS]
         doubtful, stopped = status == DOUBTFUL, (status == UNCONVERGED) & self._falls_back
+        is_ray = (status == INFEASIBLE) | (status == UNBOUNDED)
         if self._pattern.cones.curved_sizes or rounding > RAY_MARGIN:
-            doubtful |= (status == INFEASIBLE) | (status == UNBOUNDED)
+            doubtful |= is_ray
+        elif is_ray.any():
+            rays = Result(*(part[is_ray] for part in result))
+            doubtful[is_ray] = ~self._repair.are_exact(data.take(is_ray), rays)
         if doubtful.any():
             first = Result(*(part[doubtful] for part in result))
             first.info[:, ITERATIONS] = 0

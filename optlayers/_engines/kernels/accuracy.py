@@ -213,6 +213,37 @@ def adjoint_error(
     return worst
 
 
+@kernel
+def _energy(problem: Problem, z: Span, rows: int, arena: Arena) -> Lanes:
+    """The terms of the duality gap, with so many of the rows. No change of units alters them."""
+    n, mark = len(problem.q), arena.used[0]
+    Px = take(arena, n)
+    multiply(problem.P, z, Px)
+    energy = abs(dot(Px, z))
+    for j in range(n):
+        energy += abs(problem.q[j] * z[j])
+    for i in range(rows):
+        energy += abs(problem.b[i] * z[n + i])
+    arena.used[0] = mark
+    return energy
+
+
+@kernel
+def misfit(problem: Problem, z: Span, cost_scale: Lanes, arena: Arena) -> Lanes:
+    """By how much the product of the primal and dual sizes exceeds the objective's terms.
+
+    It is about one if the scaling suits the solution. Otherwise a curved cone's s and y are out of
+    proportion, and errors in its Jacobian and in the gradient grow by this factor.
+    """
+    n, one = len(problem.q), like(z, 1.0)
+    if not (problem.strict and len(problem.cones.kinds) > 0):
+        return one
+    x, size = z[:n], primal_size(problem, z[:n])
+    factor = ratio(norm_inf(x) * size, cost_scale * _energy(problem, z, len(problem.b), arena))
+    matters = (norm_inf(x) > _LOST * size) & (norm_inf(z[n + problem.cones.linear :]) > 0.0)
+    return where(matters, maximum(factor, one), one)
+
+
 @inline
 def _is_steep(y: Span, s: Span, b: Span, side: int) -> Mask:
     """Whether a side has variables but a tiny multiplier, which magnifies their derivative."""
@@ -227,14 +258,8 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
     n, cones, b, lopsided = len(problem.q), problem.cones, problem.b, like(z, 0.0) > 0.0
     if not len(cones.kinds):
         return lopsided
-    x, y, mark = z[:n], z[n:], arena.used[0]
-    Px = take(arena, n)
-    multiply(problem.P, x, Px)
-    energy, zero = abs(dot(x, Px)), 1e-13 * primal_size(problem, x)
-    for j in range(n):
-        energy += abs(problem.q[j] * x[j])
-    for i in range(cones.linear):
-        energy += abs(b[i] * y[i])
+    y, zero = z[n:], 1e-13 * primal_size(problem, z[:n])
+    energy = _energy(problem, z, cones.linear, arena)
     for c in range(len(cones.kinds)):
         at, kind = part(cones.rows, c), cones.kinds[c]
         slack = norm_inf(s[at])
@@ -255,5 +280,4 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
         has_variables = abs(slacks[0] + abs(slacks[1]) - constant) > CONE_RANGE * slacks[0]
         limit = where(has_variables, CONE_RANGE, _LOST)
         lopsided |= (fraction > _ZERO) & (fraction < limit) & (slacks[0] > zero)
-    arena.used[0] = mark
     return lopsided

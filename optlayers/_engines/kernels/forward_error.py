@@ -84,7 +84,10 @@ def correct(
 
     linearized.to_right_side(problem, at, residual)
     fill(step, 0.0)
-    goals = left, best.rounding * sqrt(dot(x, x))
+    goals = (
+        left / accuracy.misfit(problem, z, at.cost_scale, arena),
+        best.rounding * sqrt(dot(x, x)),
+    )
     linearized.refine(problem, at, system, (step, residual), goals, MAX_ROUNDS, lanes, arena)
     rescale(step[n:], 1.0 / at.cost_scale)
     # What is left of the dual residual is a slope along a direction too flat to follow.

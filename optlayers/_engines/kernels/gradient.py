@@ -25,6 +25,7 @@ from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, m
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _GOAL = 1e-10
+_MOST_MISFIT = 1e5  # beyond this, rounding in x spoils D
 
 # Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
 # for it. A weakly active constraint (s = y = 0) has no unique derivative. First treat it as
@@ -51,8 +52,10 @@ def linearize(
     resolved = _is_resolved(problem, at, z, v, y, arena)
     copy(right, g)
     linearized.to_right_side(problem, at, right)
+    length = sqrt(dot(right[:n], right) + dot(g[n:], g[n:]))
+    misfit = accuracy.misfit(problem, z, at.cost_scale, arena)
     arena.used[0] = mark
-    return sqrt(dot(right[:n], right) + dot(g[n:], g[n:])), resolved
+    return length / misfit, resolved & (misfit < _MOST_MISFIT)
 
 
 @kernel

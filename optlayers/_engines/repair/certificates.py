@@ -8,6 +8,7 @@ import numpy as np
 
 from optlayers._conic.constants import RAY_MARGIN, RAY_TOLERANCE
 from optlayers._conic.standard_form import ConeData
+from optlayers._engines.repair import rays
 from optlayers._engines.repair.structure import Structure, norm_inf, ratio
 
 _NOISE_LEVELS = 0.0, 1e-14, 1e-11, 1e-8  # entries below these fractions of their cone are cleared
@@ -22,7 +23,7 @@ def holds(
     K, c = structure.conditions(data, np.zeros((len(ray), structure.m)))
     ray = np.nan_to_num(ray) * ((np.arange(ray.shape[1]) >= n) == infeasible[:, None])
     for noise in _NOISE_LEVELS:
-        ray[:, n:] = _cleared(structure, ray[:, n:], noise)
+        ray[~proved, n:] = _cleared(structure, ray[~proved, n:], noise)
         image, terms = structure.times(K, ray), structure.times(abs(K), abs(ray))
         s = np.where(abs(image[:, n:]) > _TOLERANCE * terms[:, n:], -image[:, n:], 0)
         error = np.maximum(
@@ -33,7 +34,7 @@ def holds(
         proved |= (error[:, 0] <= _TOLERANCE) & (gain > margin)
         if proved.all():
             break
-    return proved
+    return proved & rays.are_exact(structure, data, ray * proved[:, None], infeasible)
 
 
 def _cleared(structure: Structure, v: np.ndarray, noise: float) -> np.ndarray:

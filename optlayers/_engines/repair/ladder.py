@@ -26,7 +26,7 @@ from optlayers._conic.constants import (
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Attempt, Engine, Sensitivity
-from optlayers._engines.repair import attainment, certificates, gradient, log_fit, redundancy
+from optlayers._engines.repair import attainment, certificates, gradient, log_fit, rays, redundancy
 from optlayers._engines.repair.consistency import Consistency
 from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.refinement import refine
@@ -101,13 +101,13 @@ class Repair:
             return self.climb(data, [Remedy(lambda _: start), *remedies], rounding, deadline)
 
         pattern = self._pattern
-        redundant = redundancy.find(self._structure, data, _joined(first), rounding)
+        redundant, z = redundancy.find(self._structure, data, _joined(first), rounding, False)
         if not redundant.any():
             return climb(data, first)
         reduced = redundancy.without(pattern, data, redundant)
-        found = climb(reduced, first._replace(y=first.y.where(~redundant, 0)))
+        found = climb(reduced, Result(*self._point(z), first.info))
         found.y[redundant] = 0
-        left = redundancy.is_violated(pattern, data, redundant, found.x, rounding)
+        left = redundancy.is_violated(self._structure, data, redundant, found.x, rounding)
         is_point = (found.info[:, STATUS] == OPTIMAL) | (found.info[:, STATUS] == DOUBTFUL)
         if (left := left & is_point).any():
             again = climb(data.take(left), Result(*(part[left] for part in first)))
@@ -135,9 +135,8 @@ class Repair:
             found = remedy.solve(some)
             if remedy.is_reserve:
                 _assign(reserve, left, found, found.info[:, STATUS] == OPTIMAL)
-            found = self._confirm(some, found, remedy.is_tested, rounding, deadline)
-            errors = found.info[:, [PRIMAL_RESIDUAL, DUAL_RESIDUAL]].isfinite()
-            has_run_off[left] |= errors[:, 0] & ~errors[:, 1]
+            found, astray = self._confirm(some, found, remedy.is_tested, rounding, deadline)
+            has_run_off[left] |= astray
             final.info[left, ITERATIONS] += found.info[:, ITERATIONS]
             found.info[:, ITERATIONS] = final.info[left, ITERATIONS]
             decided = found.info[:, STATUS] != UNCONVERGED
@@ -154,6 +153,12 @@ class Repair:
         _assign(final, torch.arange(data.batch), reserve, kept & ~has_run_off)
         return final
 
+    @np.errstate(all="ignore")
+    def are_exact(self, data: ConeData, found: Result) -> Tensor:
+        """Whether certificates hold up to rounding, as far as their linear rows show."""
+        infeasible = (found.info[:, STATUS] == INFEASIBLE).numpy()
+        return torch.from_numpy(rays.are_exact(self._structure, data, _joined(found), infeasible))
+
     def solve_in_fitted_units(self, cost_weight: float, data: ConeData) -> Result:
         structure = self._structure
         units = log_fit.fit(structure, data, data.batch, cost_weight)
@@ -163,13 +168,16 @@ class Repair:
 
     def _confirm(
         self, data: ConeData, found: Result, is_tested: bool, rounding: float, deadline: float
-    ) -> Result:
-        """Test each certificate and refine each point. What does not hold is `UNCONVERGED`."""
+    ) -> tuple[Result, Tensor]:
+        """Test each certificate and refine each point. What does not hold is `UNCONVERGED`.
+
+        The mask says which points have run off, as they do where there is no minimizer.
+        """
         structure, z, info = self._structure, _joined(found), found.info.numpy().copy()
         status, is_ray = info[:, STATUS], np.isin(info[:, STATUS], (INFEASIBLE, UNBOUNDED))
         is_point = ~is_ray & np.isfinite(z).all(1) & (z.any(1) | (status != UNCONVERGED))
         passed = is_tested & (status == OPTIMAL)
-        is_point &= ~passed
+        is_point, astray = is_point & ~passed, np.zeros(len(z), bool)
         if is_ray.any():
             some, infeasible = data.select(torch.from_numpy(is_ray)), status[is_ray] == INFEASIBLE
             is_ray[is_ray] = certificates.holds(structure, some, z[is_ray], infeasible, rounding)
@@ -180,7 +188,8 @@ class Repair:
             refined = refine(
                 structure, self._inner, some, z[is_point], self._aim, rounding, deadline
             )
-            refined.errors[attainment.has_run_off(structure, some, refined.z), 1] = np.inf
+            astray[is_point] = attainment.has_run_off(structure, some, refined.z)
+            refined.errors[astray[is_point]] = np.inf
             z[is_point], at = refined.z, np.flatnonzero(is_point)
             info[at, PRIMAL_RESIDUAL], info[at, DUAL_RESIDUAL] = refined.errors.T
             info[at, GAP] = self._gap(some, refined.z)
@@ -193,7 +202,7 @@ class Repair:
             info[at[is_refined & ~hides], STATUS] = OPTIMAL
             # A refined point may have no objective to speak of, so it is kept in case of need.
             info[at[hides], GAP] = np.where(is_refined[hides], self._tolerance, 1)
-        return Result(*self._point(z), torch.from_numpy(info))
+        return Result(*self._point(z), torch.from_numpy(info)), torch.from_numpy(astray)
 
     def _gap(self, data: ConeData, z: np.ndarray) -> np.ndarray:
         """x'Px + q'x + b'y, which is x'(Px + q + A'y) - y'(Ax - b), relative to its terms."""
@@ -205,10 +214,10 @@ class Repair:
     @np.errstate(all="ignore")
     def gradients(self, data: ConeData, point: Point, g: Point, rounding: float) -> Sensitivity:
         """The gradient's system at solutions, where an engine failed to solve it accurately."""
-        structure, z = self._structure, _joined(point)
-        if (redundant := redundancy.find(structure, data, z, rounding)).any():
+        structure = self._structure
+        redundant, z = redundancy.find(structure, data, _joined(point), rounding, True)
+        if redundant.any():
             data = redundancy.without(self._pattern, data, redundant)
-            z[:, structure.n :][redundant.numpy()] = 0
         frame = Frame.at(structure, data, z)
         # A part that is too small to show in the answer can still have a large derivative.
         if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():

@@ -1,4 +1,4 @@
-"""Finds equalities that repeat others up to rounding.
+"""Finds equalities that repeat others, exactly or up to rounding.
 
 Taken exactly, the difference of two such rows is one more constraint, made of noise. It moves the
 solution by any amount, and its multipliers cancel each other.
@@ -6,7 +6,7 @@ solution by any amount, and its multipliers cancel each other.
 
 import numpy as np
 import torch
-from scipy.linalg import qr
+from scipy.linalg import qr, solve_triangular
 from torch import Tensor
 
 from optlayers._conic.matvec import A_times
@@ -14,21 +14,26 @@ from optlayers._conic.standard_form import ConeData, Pattern
 from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.structure import Structure
 
-_EXACT = 1e-14  # rows that agree this closely do no harm
 _NOISE = 1e-9  # the most by which float64 rows may differ, relative to their terms
+_SUSPECT = 1e-6  # rows this close may still differ only by noise, if their terms are all small
 _GAP = 1e3  # without such a gap in the pivots the rows are ill-conditioned, and all of them count
 _MOST_WORK = 1e9
 
 
-def find(structure: Structure, data: ConeData, z: np.ndarray, rounding: float) -> Tensor:
-    """A mask of the rows that can go, as (batch, m). The point z gives the sizes of x's entries."""
+def find(
+    structure: Structure, data: ConeData, z: np.ndarray, rounding: float, is_solved: bool
+) -> tuple[Tensor, np.ndarray]:
+    """A mask of the rows that can go, as (batch, m), and z with their multipliers on the others.
+
+    The point z gives the sizes of x's entries. Unless it `is_solved`, the mask is only a guess,
+    which `is_violated` must confirm.
+    """
     pattern = structure.given
     zero, n = pattern.cones.zero, pattern.n
     redundant = torch.zeros(len(z), pattern.m, dtype=torch.bool)
     if zero < 2 or zero * n * min(zero, n) > _MOST_WORK:
-        return redundant
-    frame = Frame.at(structure, data, np.nan_to_num(z))
-    sizes = (frame.size * frame.units.unit)[:, :n]
+        return redundant, z
+    sizes, z = _reach(Frame.at(structure, data, np.nan_to_num(z))), z.copy()
     at = pattern.A_rows < zero
     A, b = (part.expand(len(z), -1).numpy() for part in (data.A, data.b))
     for sample in np.flatnonzero(np.isfinite(sizes).all(1)):
@@ -36,13 +41,26 @@ def find(structure: Structure, data: ConeData, z: np.ndarray, rounding: float) -
         rows[pattern.A_rows[at], pattern.A_columns[at]] = A[sample, at]
         rows[:, :n] *= sizes[sample]
         rows[:, n] = b[sample, :zero]
-        rows = np.nan_to_num(rows / abs(rows).sum(1, keepdims=True))
-        R, order = qr(rows.T, mode="r", pivoting=True)
-        pivots = abs(R.diagonal())
-        rank = np.count_nonzero(pivots > max(rounding, _NOISE))
-        if 0 < rank < len(pivots) and _EXACT < pivots[rank] < pivots[rank - 1] / _GAP:
-            redundant[sample, order[rank:]] = True
-    return redundant
+        norms = abs(rows).sum(1)
+        R, order = qr(np.nan_to_num(rows.T / norms), mode="r", pivoting=True)
+        pivots = np.r_[abs(R.diagonal()), 0]
+        # A solution that was found without a row shows it by a multiplier of exactly zero.
+        noise = _NOISE if is_solved and z[sample, n : n + zero].all() else _SUSPECT
+        rank = np.count_nonzero(pivots > max(rounding, noise))
+        if 0 < rank < zero and pivots[rank] < pivots[rank - 1] / _GAP:
+            (kept, dropped), y = np.split(order, [rank]), z[sample, n:]
+            shares = solve_triangular(R[:rank, :rank], R[:rank, rank:])
+            y[kept] += shares @ (y[dropped] * norms[dropped]) / norms[kept]
+            y[dropped], redundant[sample, dropped] = 0, True
+    return redundant, z
+
+
+def _reach(frame: Frame) -> np.ndarray:
+    """How large each x could be before it outweighs a condition. Its own size may be only noise."""
+    structure, n = frame.units.structure, frame.units.structure.n
+    reach = structure.by_row(np.minimum, frame.size[:, structure.columns] / abs(frame.conditions.K))
+    sizes = np.maximum(np.where(reach < np.inf, reach, 0), frame.size)
+    return (sizes * frame.units.unit)[:, :n]
 
 
 def without(pattern: Pattern, data: ConeData, redundant: Tensor) -> ConeData:
@@ -52,10 +70,11 @@ def without(pattern: Pattern, data: ConeData, redundant: Tensor) -> ConeData:
 
 
 def is_violated(
-    pattern: Pattern, data: ConeData, redundant: Tensor, x: Tensor, rounding: float
+    structure: Structure, data: ConeData, redundant: Tensor, x: Tensor, rounding: float
 ) -> Tensor:
     """Whether a row that was left out fails at x, by more than the rounding of all the rest."""
-    A = data.A.expand(len(x), -1)
-    terms = A_times(pattern, A.abs(), x.abs()) + data.b.abs()
+    pattern, A = structure.given, data.A.expand(len(x), -1)
+    sizes = torch.from_numpy(structure.by_variable(np.maximum, x.abs().numpy()))
+    terms = A_times(pattern, A.abs(), sizes) + data.b.abs()
     allowed = max(rounding, _NOISE) * pattern.cones.zero * terms
     return (redundant & ((A_times(pattern, A, x) - data.b).abs() > allowed)).any(1)

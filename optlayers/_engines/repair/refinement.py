@@ -21,6 +21,7 @@ from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf
 
 ROUNDING = 1e-15  # a relative residual below this is not worth correcting
+_FINISHED = 1e-14
 _MOST_ROUNDS = 30
 _NEAR = 1e-2  # the error below which Newton's method may be tried
 _PATIENCE = 4  # rounds in a row that fail to cut the residual to this fraction:
@@ -84,6 +85,21 @@ def refine(
             z[~by_newton] += step
             best.iterations[samples[~by_newton]] += iterations
         z = frame.units.restore(z)
+    return _finish(structure, data, best, aim) if not rounding and pivoted.fits(structure) else best
+
+
+def _finish(structure: Structure, data: ConeData, best: Refined, aim: float) -> Refined:
+    """One more Newton step, kept if it helps: a poor condition magnifies even the aim."""
+    error = best.errors.max(1)
+    samples = np.flatnonzero((error <= aim) & (error > _FINISHED))
+    if len(samples):
+        some = data.select(torch.from_numpy(samples))
+        frame = Frame.at(structure, some, best.z[samples])
+        step = _newton_step(frame, np.ones(len(samples)), 0.0)
+        frame = Frame.at(structure, some, frame.units.restore(frame.z + step))
+        better = frame.errors.max(1) < _PROGRESS * error[samples]
+        best.z[samples[better]] = frame.units.restore(frame.z)[better]
+        best.errors[samples[better]] = frame.errors[better]
     return best
 
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import pytest
 import torch
 
-from optlayers import ConvexLayer, SolveWarning, Status
+from optlayers import PDHG, ConvexLayer, SolveWarning, Status
 from optlayers._engines.repair import ladder
 from tests.support.closed_forms import minimize
 
@@ -55,3 +55,13 @@ def test_a_point_that_cannot_be_refined_comes_with_a_warning(monkeypatch):
     with pytest.warns(SolveWarning, match="only beside its largest entries"):
         (found,) = layer(budgets)
     assert found.sum(1).allclose(budgets, rtol=1e-2)
+
+
+@pytest.mark.parametrize("bits", [34, 37, 40])
+def test_a_huge_solution_is_no_ray(bits):
+    near_one = torch.tensor([1 + 2.0**-bits], dtype=torch.float64)
+    wedge = minimize(-x[0], x[0] - x[1] <= 1, p * x[1] <= x[0])
+    margin = minimize(cp.square(x[0]), x[0] + x[1] <= -1, p * x[0] + x[1] >= 1)
+    for problem in (wedge, margin):
+        layer = ConvexLayer(problem, [p], [x], backend=PDHG(max_iterations=500))
+        assert layer.solve(near_one).status.item() in (Status.OPTIMAL, Status.UNCONVERGED)

@@ -132,7 +132,7 @@ def test_a_precision_matrix_of_features_in_mixed_units(orders):
 def test_the_median_of_numbers_with_a_large_offset():
     median, values = cp.Variable(), cp.Parameter(5)
     layer = ConvexLayer(minimize(cp.norm1(values - median)), [values], [median])
-    given = 1e7 + torch.tensor([[-1.3, -0.2, 0, 0.4, 1]] * 3, dtype=torch.float64)
+    given = 1.7e9 + torch.tensor([[-1.3, -0.2, 0, 0.4, 1]] * 3, dtype=torch.float64)
     assert_follows(layer, lambda values: [values.median()], given)
 
 
