@@ -19,7 +19,7 @@ from torch import Tensor
 from optlayers._engines.cuda import driver
 from optlayers._engines.cuda.entries import VARIANTS, assembly
 from optlayers._engines.fused import trial
-from optlayers._engines.fused.engine import try_gpu
+from optlayers._engines.fused.engine import try_cpu, try_gpu
 from optlayers._engines.kernels.simd.cache import cache_folders
 from optlayers.layer import ConvexLayer
 from optlayers.settings import PDHG, Settings
@@ -105,14 +105,19 @@ def checks(device: torch.device) -> Iterator[tuple[str, Check, float]]:
     for backend, kind, shape in itertools.product(BACKENDS, SETS, SHAPES):
         label = f"{device!s:8}{backend:11}{f'{kind}, {shape[0]} x {shape[1]}':17}"
         yield label, _projection(device, BACKENDS[backend], kind, shape), TOLERANCE
-    if device.type == driver.DEVICE_TYPE and driver.is_installed():
-        label = f"{device!s:8}{'trial':11}{'all six cones':17}"
-        yield label, partial(_all_cones, device), trial.TOLERANCE
+    trials = {}
+    if device.type == "cpu":  # learned matrices have a kernel for their scaling, in two widths
+        trials["own matrices"] = partial(try_cpu, shared=False)
+        trials["shared matrices"] = partial(try_cpu, shared=True)
+    elif device.type == driver.DEVICE_TYPE and driver.is_installed():
+        trials["own matrices"] = partial(try_gpu, device, curved=True)
+    for name, attempt in trials.items():
+        yield f"{device!s:8}{'six cones':11}{name:17}", partial(_timed, attempt), trial.TOLERANCE
 
 
-def _all_cones(device: torch.device) -> tuple[float, float]:
+def _timed(attempt: Callable[[], float]) -> tuple[float, float]:
     began = time.perf_counter()
-    error = try_gpu(device, curved=True)
+    error = attempt()
     return time.perf_counter() - began, error
 
 

@@ -19,7 +19,7 @@ def test_the_report_has_versions_and_a_row_for_each_check(briefly, capsys):
     assert command.main([]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert any(line.split() == ["torch", str(torch.__version__)] for line in lines)
-    assert sum("64 x 20" in line for line in lines) == 6 and lines[-1] == "6 of 6 checks passed."
+    assert sum("64 x 20" in line for line in lines) == 6 and lines[-1] == "8 of 8 checks passed."
 
 
 def test_a_wrong_result_or_an_error_fails_and_the_rest_go_on(briefly, monkeypatch, capsys):
@@ -29,7 +29,7 @@ def test_a_wrong_result_or_an_error_fails_and_the_rest_go_on(briefly, monkeypatc
     monkeypatch.setattr(command, "BACKENDS", {"auto": "auto"})
     assert command.main([]) == 1
     out = capsys.readouterr().out
-    assert out.count("FAILED") == 2 and "SolveError" in out and "1 of 3 checks passed" in out
+    assert out.count("FAILED") == 2 and "SolveError" in out and "3 of 5 checks passed" in out
 
 
 @pytest.mark.ptx

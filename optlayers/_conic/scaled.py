@@ -86,9 +86,14 @@ def clean(data: ConeData, valid: Tensor) -> ConeData:
     )
 
 
+def first_power(n: int, like: Tensor) -> Tensor:
+    """Where the power iteration starts."""
+    return noise(n, like) + 0.25
+
+
 def estimate_norm(problem: Problem) -> Tensor:
     """‖A‖ by power iteration, or one if A is zero. The scaling makes one an upper bound."""
-    A, x = problem.A, noise(problem.q.shape[1], problem.q) + 0.25
+    A, x = problem.A, first_power(problem.q.shape[1], problem.q)
     for _ in range(POWER_ITERATIONS):
         x = A.T.times(A.times(x))
         x = divide(x, norm_2(x))

@@ -9,7 +9,6 @@ from numba import typeof
 
 from optlayers._engines.cuda import ptx
 from optlayers._engines.kernels.cones.product import lay_out
-from optlayers._engines.kernels.linalg.sparse import by_rows
 from optlayers._engines.kernels.simd.cache import Cache
 from optlayers._engines.kernels.simd.compiler import inline
 from optlayers._engines.kernels.simd.interrupts import Interrupts
@@ -17,7 +16,8 @@ from optlayers._engines.kernels.simd.lanes import LanesType
 from optlayers._engines.kernels.simd.spans import Span, SpanType, _spanned
 from optlayers._engines.kernels.simd.team import block_index, on_chip, whole_block
 from optlayers._engines.kernels.unrolled import group
-from optlayers._engines.kernels.unrolled.group import Call, Room, Shared, Sparsity, Tables
+from optlayers._engines.kernels.unrolled.group import Call, Common, Room, Shared, Sparsity, Tables
+from optlayers._engines.kernels.unrolled.panels import by_panels
 
 
 class Variant(NamedTuple):
@@ -67,10 +67,11 @@ def assembly(variant: Variant) -> str:
 def _argument_types(curved: bool) -> tuple:
     """Those of an empty call, since they do not depend on the problem."""
     numbers, integers = np.empty(0), np.empty(0, np.intp)
-    rows, cones = by_rows(integers, integers, 0), lay_out(0, 0, [("exponential", 0, 3)] * curved)
+    rows, common = by_panels(integers, integers, 0)
+    cones = lay_out(0, 0, [("exponential", 0, 3)] * curved)
     tables = Tables(*[numbers] * len(Tables._fields))
     call = Call(
-        Sparsity(rows, rows, rows, 0, 0, cones),
+        Sparsity(rows, rows, rows, Common(common, common, common), 0, 0, cones),
         Shared(numbers, numbers, numbers),
         tables,
         tables,

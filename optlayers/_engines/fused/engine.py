@@ -157,3 +157,9 @@ def try_gpu(device: torch.device, curved: bool) -> float:
     pattern, data, _ = trial.draw(trial.ALL_CONES if curved else trial.LINEAR_CONES)
     runner = gpu.BlockRunner(sparsity_of(pattern), device, gpu.load(device, curved))
     return trial.difference(FusedEngine(pattern, trial.SETTINGS, runner), data, device)
+
+
+def try_cpu(shared: bool) -> float:
+    """The same for the CPU's kernels, against the torch steps."""
+    pattern, data, _ = trial.draw(trial.ALL_CONES, shared=shared)
+    return trial.difference(FusedEngine(pattern, trial.SETTINGS), data, torch.device("cpu"))

@@ -74,16 +74,29 @@ class _Steps(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         (*tables, flaws, trail), wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
         job, seed = ctx.job, cotangents[0]
-        if torch.is_grad_enabled() or is_legacy_batched(seed) or not is_plain():
-            return None, *_go_back_in_torch(job, tables, seed, wanted)
-        gradients = [
-            seed.new_empty(job.batch, table.shape[1]) if needed else job.runner.nothing
-            for table, needed in zip(tables, wanted, strict=True)
-        ]
+        if needs_torch([seed]):
+            return None, *go_back_in_torch(
+                lambda *given: [job.reference(Tables(*given))], tables, [seed], wanted
+            )
+        gradients = new_gradients(job.runner, job.batch, tables, wanted)
         _run(job, tables, seed.contiguous(), flaws, trail, gradients)
-        # Shared tables are summed here and not by atomics, so that runs repeat exactly.
-        triples = zip(gradients, tables, wanted, strict=True)
-        return None, *(g.sum_to_size(t.shape) if needed else None for g, t, needed in triples)
+        return None, *sum_shared(gradients, tables, wanted)
+
+
+def new_gradients(
+    runner: Runner, batch: int, tables: Sequence[Tensor], wanted: Sequence[bool]
+) -> list[Tensor]:
+    """Room for each sample's gradient of the tables that want one."""
+    pairs = zip(tables, wanted, strict=True)
+    return [t.new_empty(batch, t.shape[1]) if needed else runner.nothing for t, needed in pairs]
+
+
+def sum_shared(
+    gradients: Sequence[Tensor], tables: Sequence[Tensor], wanted: Sequence[bool]
+) -> list[Tensor | None]:
+    """A shared table's gradient is summed here and not by atomics, so that runs repeat exactly."""
+    triples = zip(gradients, tables, wanted, strict=True)
+    return [g.sum_to_size(t.shape) if needed else None for g, t, needed in triples]
 
 
 def _go_forward(job: Job, tables: Tables, keep_trail: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,15 +137,24 @@ def _run(
     runner(call, trail)
 
 
-def _go_back_in_torch(
-    job: Job, tables: Sequence[Tensor], seed: Tensor, wanted: Sequence[bool]
+def needs_torch(seeds: Sequence[Tensor]) -> bool:
+    """Whether a backward pass is itself differentiated, or mapped over many cotangents."""
+    return torch.is_grad_enabled() or any(map(is_legacy_batched, seeds)) or not is_plain()
+
+
+def go_back_in_torch(
+    reference: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    wanted: Sequence[bool],
 ) -> list[Tensor | None]:
-    """A backward pass that is itself differentiated, or mapped over many cotangents."""
+    """Autograd's gradients through the torch operations that a kernel stands for."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Under new names, since one table may have been computed from another.
-        aliases = Tables(*(table.view_as(table) for table in tables))
+        # Under new names, since one input may have been computed from another.
+        aliases = [tensor.view_as(tensor) for tensor in inputs]
         asked = [alias for alias, needed in zip(aliases, wanted, strict=True) if needed]
-        last = job.reference(aliases)
-    found = iter(torch.autograd.grad(last, asked, seed, create_graph=again, allow_unused=True))
+        pairs = zip(reference(*aliases), seeds, strict=True)
+        outputs, seeds = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+    found = iter(torch.autograd.grad(outputs, asked, seeds, create_graph=again, allow_unused=True))
     return [next(found) if needed else None for needed in wanted]

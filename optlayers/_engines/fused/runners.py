@@ -8,17 +8,18 @@ from torch import Tensor
 
 from optlayers._conic.standard_form import Pattern
 from optlayers._engines.kernels.engine import cone_layout
-from optlayers._engines.kernels.linalg.sparse import by_rows
 from optlayers._engines.kernels.unrolled import launch
-from optlayers._engines.kernels.unrolled.group import Call, Shared, Sparsity, Tables
+from optlayers._engines.kernels.unrolled.group import Call, Common, Shared, Sparsity, Tables
+from optlayers._engines.kernels.unrolled.panels import by_panels
 
 
 def sparsity_of(pattern: Pattern) -> Sparsity:
     P, A = (pattern.P_rows, pattern.P_columns), (pattern.A_rows, pattern.A_columns)
     n, m, cones = int(pattern.n), int(pattern.m), cone_layout(pattern.cones)
     curved = cones._replace(zero=0, linear=0, rows=cones.rows - cones.linear)
-    rows = by_rows(*P, n), by_rows(*A, m), by_rows(*A[::-1], n)
-    return Sparsity(*rows, cones.zero, cones.linear, curved)
+    matrices = by_panels(*P, n), by_panels(*A, m), by_panels(*A[::-1], n)
+    rows, common = zip(*matrices, strict=True)
+    return Sparsity._make([*rows, Common._make(common), cones.zero, cones.linear, curved])
 
 
 class Runner(ABC):
@@ -47,16 +48,16 @@ class LaneRunner(Runner):
 
     def __call__(self, call: Call, trail: Tensor) -> None:
         arrays = call._replace(
-            shared=Shared(*map(_flat, call.shared)),
-            tables=Tables(*map(_flat, call.tables)),
-            gradients=Tables(*map(_flat, call.gradients)),
-            end=_flat(call.end),
-            flaws=_flat(call.flaws),
+            shared=Shared(*map(flat, call.shared)),
+            tables=Tables(*map(flat, call.tables)),
+            gradients=Tables(*map(flat, call.gradients)),
+            end=flat(call.end),
+            flaws=flat(call.flaws),
         )
         if trail.data_ptr() % (8 * self.width):  # torch aligns its own, but a hook may replace it
             trail = trail.clone()
-        launch.launch(arrays, _flat(trail), self.width, torch.get_num_threads())
+        launch.launch(arrays, flat(trail), self.width, torch.get_num_threads())
 
 
-def _flat(tensor: Tensor) -> np.ndarray:
+def flat(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).reshape(-1)

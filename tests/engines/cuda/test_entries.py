@@ -89,11 +89,11 @@ def test_the_simulator_notices_a_missing_barrier():
 
 
 def test_the_simulator_notices_a_stray_address(monkeypatch):
-    def one_short(self, blocks, threads, on_chip_bytes, arguments):
-        whole(self, blocks, threads, on_chip_bytes - 8, arguments)
+    def too_short(self, blocks, threads, on_chip_bytes, arguments):
+        whole(self, blocks, threads, on_chip_bytes - 16, arguments)  # one number may be padding
 
     whole = SimulatedKernel.launch
-    monkeypatch.setattr(SimulatedKernel, "launch", one_short)
+    monkeypatch.setattr(SimulatedKernel, "launch", too_short)
     pattern, data, _ = draw(LINEAR_CONES, 1)
     with pytest.raises(Fault, match="a stray address"):
         simulated(pattern, 2).solve(data)

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from optlayers import PDHG, SolveError, Status
 from optlayers._conic import scaled
 from optlayers._conic.constants import INVALID, STATUS
+from optlayers._conic.standard_form import Pattern
 from optlayers._engines.fused import engine as fused
 from optlayers._engines.fused import matrices
 from optlayers._engines.fused.engine import FusedEngine
@@ -55,9 +57,21 @@ def test_it_is_the_map_of_the_torch_steps(cones, batch, shared, quadratic, steps
 
 
 def test_an_underestimated_norm_is_corrected_and_differentiated(monkeypatch):
+    monkeypatch.setattr(matrices, "LaneRunner", type(None))  # so that torch finds the norm
     for module in (matrices, halpern):
         monkeypatch.setattr(module, "estimate_norm", lambda p: 0.5 * scaled.estimate_norm(p))
     compare(*draw(LINEAR_CONES, 3, False)[:2], 65)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_dense_blocks_beside_sparse_rows(shared):
+    random, n = np.random.default_rng(0), 11
+    present = random.random((LINEAR_CONES.rows, n)) < 0.3
+    present[3:21, 1:9] = True
+    rows, columns = random.permutation(np.nonzero(present), axis=1)
+    pattern, data, _ = draw(LINEAR_CONES, 3, shared, n=n)
+    pattern = Pattern(n, pattern.cones, pattern.P_rows, pattern.P_columns, rows, columns)
+    compare(pattern, data._replace(A=double(random.standard_normal((len(data.A), len(rows))))), 45)
 
 
 def test_one_lane_and_thinned_checkpoints(monkeypatch):

@@ -85,7 +85,7 @@ def advance(team: Team, run: Run, control: Control, block: Block, taped: bool) -
 @inline
 def is_interrupted(team: Team, run: Run) -> bool:
     """Count a block's work, and listen for Ctrl-C, which a GPU cannot hear."""
-    work = CHECK_EVERY * (len(run.steps.A.rows.columns) + 10 * len(run.steps.image))
+    work = CHECK_EVERY * (len(run.steps.A.matrix.rows.columns) + 10 * len(run.steps.image))
     return members(team) == 1 and should_stop(run.interrupts, work)
 
 

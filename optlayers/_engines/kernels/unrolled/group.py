@@ -9,18 +9,28 @@ from optlayers._engines.kernels.linalg.sparse import Matrix, Rows
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.interrupts import Interrupts
 from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, where
-from optlayers._engines.kernels.simd.spans import Numbers, Span, numbers, width_of
+from optlayers._engines.kernels.simd.spans import Indices, Numbers, Span, numbers, width_of
 from optlayers._engines.kernels.simd.team import Team, assign, clear, each, meet, members, rank
 from optlayers._engines.kernels.unrolled import reverse
 from optlayers._engines.kernels.unrolled.forward import Cones, Run, run_blocks
+from optlayers._engines.kernels.unrolled.panels import Paneled
 from optlayers._engines.kernels.unrolled.reverse import Cotangents
 from optlayers._engines.kernels.unrolled.steps import Steps, distance, first_control, lengths, slot
+
+
+class Common(NamedTuple):
+    """As in `Paneled`."""
+
+    P: Indices
+    A: Indices
+    At: Indices
 
 
 class Sparsity(NamedTuple):
     P: Rows
     A: Rows
     At: Rows
+    common: Common
     zero: int
     linear: int
     curved: Layout  # with rows counted from the first curved row
@@ -83,7 +93,7 @@ def _cut(span: Span, size: int) -> tuple[Span, Span]:
 
 
 @kernel
-def _read(team: Team, span: Span, table: Numbers, group: int, batch: int) -> None:
+def read(team: Team, span: Span, table: Numbers, group: int, batch: int) -> None:
     """Put a group's rows into lanes. Spare lanes repeat the batch's last row."""
     width, flat = width_of(span), numbers(span)
     step = 0 if len(table) == len(span) else len(span)
@@ -94,8 +104,8 @@ def _read(team: Team, span: Span, table: Numbers, group: int, batch: int) -> Non
 
 
 @kernel
-def _write(team: Team, span: Span, table: Numbers, group: int, batch: int, keep: Mask) -> None:
-    """The reverse of `_read`, with zeros for the lanes not kept. An empty table gets nothing."""
+def write(team: Team, span: Span, table: Numbers, group: int, batch: int, keep: Mask) -> None:
+    """The reverse of `read`, with zeros for the lanes not kept. An empty table gets nothing."""
     width, flat = width_of(span), numbers(span)
     for i in each(team, len(span) if len(table) else 0):
         span[i] = where(keep, span[i], 0.0)
@@ -117,22 +127,22 @@ def _load_steps(team: Team, call: Call, group: int, memory: Span) -> tuple[Steps
     sides, vectors = _cut(vectors, size)
     bounds, vectors = _cut(vectors, n + 1)
     primal_steps, vectors = _cut(vectors, n)
-    reflected, vectors = _cut(vectors, n)
+    move, vectors = _cut(vectors, size)
     anchor, vectors = _cut(vectors, size)
     image, scratch = _cut(vectors, size)
-    _read(team, P, tables.P, group, call.batch)
-    _read(team, A, tables.A, group, call.batch)
-    _read(team, bounds, tables.bounds, group, call.batch)
-    _read(team, sides[:n], tables.q, group, call.batch)
-    _read(team, sides[n:], tables.b, group, call.batch)
+    read(team, P, tables.P, group, call.batch)
+    read(team, A, tables.A, group, call.batch)
+    read(team, bounds, tables.bounds, group, call.batch)
+    read(team, sides[:n], tables.q, group, call.batch)
+    read(team, sides[n:], tables.b, group, call.batch)
     steps = Steps(
-        Matrix(sparsity.A, A, shared.A, None),
-        Matrix(sparsity.At, A, shared.At, None),
-        Matrix(sparsity.P, P, shared.P, None),
+        Paneled(Matrix(sparsity.A, A, shared.A, None), sparsity.common.A),
+        Paneled(Matrix(sparsity.At, A, shared.At, None), sparsity.common.At),
+        Paneled(Matrix(sparsity.P, P, shared.P, None), sparsity.common.P),
         sides,
         bounds[:n],
         primal_steps,
-        reflected,
+        move,
         anchor,
         image,
         tape,
@@ -168,7 +178,7 @@ def _first_weight(team: Team, steps: Steps) -> tuple[Mask, Lanes, Lanes]:
 @inline
 def _go_forward(team: Team, call: Call, group: int, run: Run, norm: Span, trail: Span) -> None:
     steps = run.steps
-    _read(team, steps.anchor, call.tables.start, group, call.batch)
+    read(team, steps.anchor, call.tables.start, group, call.batch)
     assign(team, slot(steps, 0)[0], steps.anchor)
     from_data, cost, bound = _first_weight(team, steps)
     control = first_control(where(from_data, cost / bound, 1.0), norm[0])
@@ -176,10 +186,10 @@ def _go_forward(team: Team, call: Call, group: int, run: Run, norm: Span, trail:
     # x - x is NaN unless x is finite, and its square cannot overflow.
     flaw = distance(team, steps.sides, steps.sides, 1.0, steps.scratch) + 0.0 * control.norm
     flaw += distance(team, steps.image, steps.image, 1.0, steps.scratch)
-    _write(team, steps.image, call.end, group, call.batch, flaw == 0.0)
+    write(team, steps.image, call.end, group, call.batch, flaw == 0.0)
     for i in each(team, 1):
         norm[i] = 1.0
-    _write(team, norm, call.flaws, group, call.batch, ~(flaw == 0.0))
+    write(team, norm, call.flaws, group, call.batch, ~(flaw == 0.0))
 
 
 @inline
@@ -207,7 +217,7 @@ def _go_back(
     steps, out, n = run.steps, call.gradients, len(run.steps.curvature)
     segment, memory = _cut(memory, call.room.segment)
     d, of_bounds = _new_cotangents(team, steps, call.room, memory)
-    _read(team, d.image, call.end, group, call.batch)
+    read(team, d.image, call.end, group, call.batch)
     of_weight, of_norm = reverse.sweep(team, run, d, trail, call.stride, segment)
     from_data, cost, bound = _first_weight(team, steps)
     of_q = where(from_data, of_weight / (cost * cost), 0.0)
@@ -217,14 +227,14 @@ def _go_back(
         d.point[i] += d.anchor[i]
     for i in each(team, 1):
         of_bounds[n + i] = of_norm / norm[i]
-    _read(team, norm, call.flaws, group, call.batch)
+    read(team, norm, call.flaws, group, call.batch)
     valid = norm[0] == like(norm, 0.0)
-    _write(team, d.P, out.P, group, call.batch, valid)
-    _write(team, d.A, out.A, group, call.batch, valid)
-    _write(team, of_bounds, out.bounds, group, call.batch, valid)
-    _write(team, d.sides[:n], out.q, group, call.batch, valid)
-    _write(team, d.sides[n:], out.b, group, call.batch, valid)
-    _write(team, d.point, out.start, group, call.batch, valid)
+    write(team, d.P, out.P, group, call.batch, valid)
+    write(team, d.A, out.A, group, call.batch, valid)
+    write(team, of_bounds, out.bounds, group, call.batch, valid)
+    write(team, d.sides[:n], out.q, group, call.batch, valid)
+    write(team, d.sides[n:], out.b, group, call.batch, valid)
+    write(team, d.point, out.start, group, call.batch, valid)
 
 
 @inline

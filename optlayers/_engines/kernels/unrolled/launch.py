@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import typeof
@@ -17,10 +17,20 @@ from optlayers._engines.kernels.simd.threads import run_together
 from optlayers._engines.kernels.unrolled import group
 from optlayers._engines.kernels.unrolled.forward import CONTROL_SIZE
 from optlayers._engines.kernels.unrolled.group import Call, Room, Sparsity
+from optlayers._engines.kernels.unrolled.steps import slot_size
 
 _DENSE_TRAIL = 64  # blocks; up to so many, each has a checkpoint and none is run a third time
 _HAND_OFF = 200_000  # multiply-adds of a group that make it worth waking another thread
 _compiled: dict[tuple, Callable[..., None]] = {}
+
+
+class Load(NamedTuple):
+    """A batch in groups of `width`. A group needs this much workspace and so many multiply-adds."""
+
+    batch: int
+    width: int
+    room: int
+    work: int
 
 
 def plan_trail(size: int, steps: int) -> tuple[int, int]:
@@ -52,8 +62,8 @@ def plan_room(
     return Room(
         P=entries[0] * own[0],
         A=entries[1] * own[1],
-        vectors=3 * size + 3 * n + 1 + members,
-        tape=2 * size * (CHECK_EVERY + 1 if back else 2),
+        vectors=4 * size + 2 * n + 1 + members,
+        tape=slot_size(n, size) * (CHECK_EVERY + 1 if back else 2),
         bases=bases,
         guesses=count,
         work=min(count, members) * SQUARES * cones.widest**2,
@@ -66,7 +76,7 @@ def plan_room(
 
 
 @entry
-def _take_groups(arrays: Call, buffer: np.ndarray, trail: np.ndarray, counters: Interrupts) -> None:
+def _take_groups(arrays: Call, trail: np.ndarray, buffer: np.ndarray, counters: Interrupts) -> None:
     call, memory, interrupts = spans(arrays), as_lanes(buffer), spans(counters)
     while interrupts.shared[STOP] == 0:
         at = claim(interrupts.shared, 1)
@@ -80,20 +90,30 @@ def _take_groups(arrays: Call, buffer: np.ndarray, trail: np.ndarray, counters: 
 
 def launch(call: Call, trail: np.ndarray, width: int, threads: int) -> None:
     """Run a call of NumPy arrays. The trail is flat, and aligned as `new_buffer` would have it."""
-    shared, groups = np.zeros(2, np.intp), -(-call.batch // width)
     trail = trail.reshape(len(trail) // width, *[2] * (width.bit_length() - 1))
+    work = call.steps * (len(call.sparsity.A.columns) + call.room.vectors)
+    load = Load(call.batch, width, sum(call.room), work)
+    share_groups(_take_groups, (call, trail), load, threads, call.sparsity.curved.curved)
+
+
+def share_groups(
+    kernel: Any, arguments: tuple, load: Load, threads: int, variant: object = None
+) -> None:
+    """Run an entry point that claims groups, and takes a workspace and counters after `arguments`.
+
+    `variant` stands for whatever, beside the width, changes the types of the arguments.
+    """
+    shared, groups = np.zeros(2, np.intp), -(-load.batch // load.width)
 
     def task() -> None:
-        counters = Interrupts(shared, np.zeros(1, np.intp))
-        arguments: Any = call, new_buffer(sum(call.room), width), trail, counters
+        counters = Interrupts(shared, np.zeros(2, np.intp))
+        everything = *arguments, new_buffer(load.room, load.width), counters
         # Numba takes longer to type these arguments than a small problem takes to run.
-        if (key := (width, call.sparsity.curved.curved)) not in _compiled:
-            dispatcher: Any = _take_groups
-            _compiled[key] = dispatcher.compile(tuple(map(typeof, arguments)))
-        _compiled[key](*arguments)
+        if (key := (kernel, load.width, variant)) not in _compiled:
+            _compiled[key] = kernel.compile(tuple(map(typeof, everything)))
+        _compiled[key](*everything)
 
-    work = groups * call.steps * (len(call.sparsity.A.columns) + call.room.vectors)
-    if min(groups, threads) == 1 or work < _HAND_OFF:
+    if min(groups, threads) == 1 or groups * load.work < _HAND_OFF:
         task()
     else:
         run_together(task, min(groups, threads), lambda: shared.put(STOP, 1))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from optlayers._conic.constants import CHECK_EVERY, NORM_MARGIN, STEP_MARGIN, WEIGHT_SMOOTHING
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import Layout, curved_kernel
-from optlayers._engines.kernels.linalg.sparse import Rows, row_product
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.lanes import Lanes, any_lane, like, where
 from optlayers._engines.kernels.simd.spans import Span
@@ -24,6 +23,7 @@ from optlayers._engines.kernels.unrolled.forward import (
     run_blocks,
     save,
 )
+from optlayers._engines.kernels.unrolled.panels import Terms, add_outers, multiply
 from optlayers._engines.kernels.unrolled.steps import (
     Block,
     Control,
@@ -33,6 +33,7 @@ from optlayers._engines.kernels.unrolled.steps import (
     pull_of,
     set_step_sizes,
     slot,
+    slot_size,
     steer,
     stretched_move,
 )
@@ -50,24 +51,7 @@ class Cotangents(NamedTuple):
     anchor: Span
     image: Span  # of a block's last step
     move: Span  # of that step's Δx
-    slopes: Span
-
-
-@inline
-def _add_outer(gradient: Span, rows: Rows, i: int, left: Lanes, right: Span) -> None:
-    """Add left right' to row i."""
-    if len(gradient):
-        for k in range(rows.starts[i], rows.starts[i + 1]):
-            gradient[rows.entries[k]] += left * right[rows.columns[k]]
-
-
-@inline
-def _add_outers(gradient: Span, rows: Rows, i: int, lefts: tuple, rights: tuple) -> None:
-    """Add two such products in one pass."""
-    if len(gradient):
-        for k in range(rows.starts[i], rows.starts[i + 1]):
-            j = rows.columns[k]
-            gradient[rows.entries[k]] += lefts[0] * rights[0][j] + lefts[1] * rights[1][j]
+    work: Span
 
 
 @kernel
@@ -87,14 +71,15 @@ def _reverse_restart(team: Team, steps: Steps, d: Cotangents, how: Decision, gai
 @kernel
 def _reverse_stretch(team: Team, steps: Steps, d: Cotangents, along: Lanes, norm: Lanes) -> None:
     """Back through norm = NORM_MARGIN ‖A Δx‖/‖Δx‖. `along` is log(norm)'s cotangent over ‖Δx‖²."""
-    move, n = steps.reflected, len(steps.curvature)
-    image, across = d.slopes[n:], along * (NORM_MARGIN / norm) * (NORM_MARGIN / norm)
+    move, n = steps.move, len(steps.curvature)
+    image, across = move[n:], along * (NORM_MARGIN / norm) * (NORM_MARGIN / norm)
     for i in each(team, len(image)):
-        image[i] = across * row_product(steps.A, i, move)
-        _add_outer(d.A, steps.A.rows, i, image[i], move)
+        image[i] *= across
     meet(team)
+    add_outers(team, steps.A, Terms(image, move, 1, 0), d.A)
+    multiply(team, steps.At, image, d.move, False)
     for j in each(team, n):
-        d.move[j] = row_product(steps.At, j, image) - along * move[j]
+        d.move[j] -= along * move[j]
     meet(team)
 
 
@@ -112,21 +97,21 @@ def _reverse_dual(
 ) -> Lanes:
     """Back through step k in y. Returns this member's part of σ's cotangent."""
     steps, cones, n, last = run.steps, run.cones, len(run.steps.curvature), k == block.steps - 1
-    (z, slopes), of_sigma = slot(steps, k), like(sigma, 0.0)
+    (z, slopes, _), of_sigma = slot(steps, k), like(sigma, 0.0)
     to_image, to_point = (1.0 - pull) * block.relaxation, (1.0 - pull) * (1.0 - block.relaxation)
     for row in each(team, len(z) - n):
         i = n + row
-        d.slopes[i] = to_image * d.point[i] + (d.image[i] if last else like(sigma, 0.0))
-    _reverse_curved(cones.own, team, cones, d.slopes[n + cones.linear :], k)
+        d.work[i] = to_image * d.point[i] + (d.image[i] if last else like(sigma, 0.0))
+    _reverse_curved(cones.own, team, cones, d.work[n + cones.linear :], k)
     for row in each(team, len(z) - n):
         i = n + row
-        of_v, of_after = d.slopes[i], d.point[i]
+        of_v, of_after = d.work[i], d.point[i]
         if cones.zero <= row < cones.linear:  # at zero it passes, as through torch's clamp
             of_v = where(z[i] + sigma * slopes[i] >= 0.0, of_v, 0.0)
         d.anchor[i] += pull * of_after
-        d.point[i], d.slopes[i] = to_point * of_after + of_v, sigma * of_v
-        d.sides[i] -= sigma * of_v
         of_sigma += of_v * slopes[i]
+        d.point[i], slopes[i] = to_point * of_after + of_v, sigma * of_v
+        d.sides[i] -= sigma * of_v
     meet(team)
     return of_sigma
 
@@ -136,38 +121,49 @@ def _reverse_primal(
     team: Team, steps: Steps, d: Cotangents, k: int, block: Block, pull: Lanes
 ) -> None:
     """Back through step k in x, as far as its slope."""
-    (z, slopes), n, last = slot(steps, k), len(steps.curvature), k == block.steps - 1
+    (z, slopes, _), n, last = slot(steps, k), len(steps.curvature), k == block.steps - 1
     to_image, to_point = (1.0 - pull) * block.relaxation, (1.0 - pull) * (1.0 - block.relaxation)
+    multiply(team, steps.At, slopes[n:], d.work[:n], False)
     for j in each(team, n):
-        of_reflected, of_after = row_product(steps.At, j, d.slopes[n:]), d.point[j]
+        of_reflected, of_after = d.work[j], d.point[j]
         of_new = to_image * of_after + 2.0 * of_reflected + (d.image[j] if last else like(z, 0.0))
         d.anchor[j] += pull * of_after
         d.point[j] = to_point * of_after + of_new - of_reflected
         of_move, size = of_new + (d.move[j] if last else like(z, 0.0)), steps.primal_steps[j]
-        d.slopes[j], steps.reflected[j] = -size * of_move, z[j] - 2.0 * size * slopes[j]
         d.primal_steps[j] -= slopes[j] * of_move
+        slopes[j] = -size * of_move
         d.sides[j] -= size * of_move
     meet(team)
 
 
 @inline
 def _reverse_products(team: Team, steps: Steps, d: Cotangents, k: int) -> None:
-    """Back from step k's slopes to its point and the matrices."""
-    z, n = slot(steps, k)[0], len(steps.curvature)
-    for j in each(team, n):
-        d.point[j] += row_product(steps.P, j, d.slopes)
-        _add_outer(d.P, steps.P.rows, j, d.slopes[j], z)
-    for i in each(team, len(z) - n):
-        d.point[n + i] += row_product(steps.A, i, d.slopes)
-        _add_outers(d.A, steps.A.rows, i, (d.slopes[n + i], z[n + i]), (steps.reflected, d.slopes))
+    """Back from step k's slopes to its point."""
+    of_slopes, n = slot(steps, k)[1], len(steps.curvature)
+    multiply(team, steps.P, of_slopes, d.point[:n], True)
+    multiply(team, steps.A, of_slopes, d.point[n:], True)
     meet(team)
+
+
+@inline
+def _add_to_matrices(team: Team, steps: Steps, d: Cotangents, block: Block) -> None:
+    """Back from the slopes to P and A: for a whole block, so that each entry is written once."""
+    n, size, tape = len(steps.curvature), len(steps.image), steps.tape
+    x, y, of_primal, of_dual = tape, tape[n:], tape[size:], tape[size + n :]
+    reflected, stride = tape[2 * size :], slot_size(n, size)
+    add_outers(team, steps.P, Terms(of_primal, x, block.steps, stride), d.P)
+    add_outers(team, steps.A, Terms(of_dual, reflected, block.steps, stride), d.A)
+    add_outers(team, steps.A, Terms(y, of_primal, block.steps, stride), d.A)
 
 
 @kernel
 def _reverse_steps(
     team: Team, run: Run, d: Cotangents, control: Control, block: Block
 ) -> tuple[Lanes, Lanes]:
-    """Back through a block on the tape. Returns what it adds for log ω and log ‖A‖."""
+    """Back through a block on the tape, whose slopes give way to their cotangents.
+
+    Returns what it adds for log ω and log ‖A‖.
+    """
     steps = run.steps
     sigma = set_step_sizes(team, steps, control)
     of_sigma = of_inverse = like(sigma, 0.0)
@@ -176,6 +172,7 @@ def _reverse_steps(
         of_sigma += _reverse_dual(team, run, d, k, sigma, block, pull)
         _reverse_primal(team, steps, d, k, block, pull)
         _reverse_products(team, steps, d, k)
+    _add_to_matrices(team, steps, d, block)
     for j in each(team, len(steps.curvature)):
         of_sum = -d.primal_steps[j] * steps.primal_steps[j] * steps.primal_steps[j]
         of_inverse += of_sum

@@ -22,12 +22,12 @@ from optlayers._conic.constants import (
     WEIGHT_NOISE_POWER,
     WEIGHT_SMOOTHING,
 )
-from optlayers._engines.kernels.linalg.sparse import Matrix, row_product
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import clamp, exp, log, ratio
 from optlayers._engines.kernels.simd.lanes import Lanes, Mask, like, maximum, sqrt, where
 from optlayers._engines.kernels.simd.spans import Span
 from optlayers._engines.kernels.simd.team import Team, each, meet, total
+from optlayers._engines.kernels.unrolled.panels import Paneled, multiply
 
 _NOISE = float(np.finfo(float).eps) ** WEIGHT_NOISE_POWER
 
@@ -35,13 +35,13 @@ _NOISE = float(np.finfo(float).eps) ** WEIGHT_NOISE_POWER
 class Steps(NamedTuple):
     """A scaled problem, and the vectors that its steps work on."""
 
-    A: Matrix
-    At: Matrix
-    P: Matrix
+    A: Paneled
+    At: Paneled
+    P: Paneled
     sides: Span  # q, then b
     curvature: Span
     primal_steps: Span
-    reflected: Span  # 2x⁺ - x
+    move: Span  # see `stretched_move`
     anchor: Span
     image: Span  # T(z)
     tape: Span  # see `slot`
@@ -79,20 +79,26 @@ class Decision(NamedTuple):
 
 
 @inline
-def slot(steps: Steps, k: int) -> tuple[Span, Span]:
-    """Step k's point, and its slopes: Px + q + A'y, then A(2x⁺ - x) - b.
+def slot_size(n: int, size: int) -> int:
+    """It is odd, so that the slots' vectors fall into different sets of the cache."""
+    return (2 * size + n) | 1
+
+
+@inline
+def slot(steps: Steps, k: int) -> tuple[Span, Span, Span]:
+    """Step k's point, its slopes (Px + q + A'y, then A(2x⁺ - x) - b), and 2x⁺ - x.
 
     A tape with a depth of two keeps only the last step.
     """
-    size = len(steps.image)
-    rest = steps.tape[(k & 1 if steps.depth == 2 else k) * 2 * size :]
-    return rest[:size], rest[size : 2 * size]
+    n, size = len(steps.curvature), len(steps.image)
+    rest = steps.tape[(k & 1 if steps.depth == 2 else k) * slot_size(n, size) :]
+    return rest[:size], rest[size : 2 * size], rest[2 * size : 2 * size + n]
 
 
 @inline
 def block_at(steps: Steps, done: int, count: int) -> Block:
     """The block after so many of `count` steps."""
-    loose = len(steps.P.rows.columns) > 0 and done < LOOSE_STEPS
+    loose = len(steps.P.matrix.rows.columns) > 0 and done < LOOSE_STEPS
     relaxation, strength = (LOOSE_RELAXATION, LOOSE_STRENGTH) if loose else (2.0, 1.0)
     return Block(done, min(CHECK_EVERY, count - done), relaxation, strength)
 
@@ -126,26 +132,23 @@ def _blend(z: Lanes, image: Lanes, anchor: Lanes, relaxation: float, pull: Lanes
 
 
 @inline
-def step_in_x(steps: Steps, k: int, j: int, slope: Lanes, block: Block, pull: Lanes) -> None:
-    (z, slopes), (after, _) = slot(steps, k), slot(steps, k + 1)
-    old = z[j]
-    new = old - steps.primal_steps[j] * slope
-    slopes[j], steps.image[j], steps.reflected[j] = slope, new, 2.0 * new - old
-    after[j] = _blend(old, new, steps.anchor[j], block.relaxation, pull)
-
-
-@inline
 def start_step(team: Team, steps: Steps, k: int, sigma: Lanes, block: Block, pull: Lanes) -> None:
     """Take step k in x, and leave y + σ(A(2x⁺ - x) - b) in the image, to be projected."""
-    (z, slopes), n = slot(steps, k), len(steps.curvature)
-    image, y = steps.image, z[n:]
+    (z, slopes, reflected), after, image = slot(steps, k), slot(steps, k + 1)[0], steps.image
+    n = len(reflected)
+    multiply(team, steps.At, z[n:], slopes[:n], False)
+    multiply(team, steps.P, z, slopes[:n], True)
     for j in each(team, n):
-        slope = row_product(steps.At, j, y) + row_product(steps.P, j, z) + steps.sides[j]
-        step_in_x(steps, k, j, slope, block, pull)
+        old, slope = z[j], slopes[j] + steps.sides[j]
+        new = old - steps.primal_steps[j] * slope
+        slopes[j], image[j], reflected[j] = slope, new, 2.0 * new - old
+        after[j] = _blend(old, new, steps.anchor[j], block.relaxation, pull)
     meet(team)
-    for i in each(team, len(y)):
-        slope = row_product(steps.A, i, steps.reflected) - steps.sides[n + i]
-        slopes[n + i], image[n + i] = slope, y[i] + sigma * slope
+    multiply(team, steps.A, reflected, slopes[n:], False)
+    for row in each(team, len(z) - n):
+        i = n + row
+        slope = slopes[i] - steps.sides[i]
+        slopes[i], image[i] = slope, z[i] + sigma * slope
 
 
 @inline
@@ -153,7 +156,7 @@ def finish_step(
     team: Team, steps: Steps, k: int, clamped: tuple[int, int], block: Block, pull: Lanes
 ) -> None:
     """Make a range of the image's rows nonnegative, and take step k in y."""
-    (z, _), (after, _), n = slot(steps, k), slot(steps, k + 1), len(steps.curvature)
+    z, after, n = slot(steps, k)[0], slot(steps, k + 1)[0], len(steps.curvature)
     for i in each(team, len(z) - n):
         new = steps.image[n + i]
         if clamped[0] <= i < clamped[1]:
@@ -182,15 +185,16 @@ def lengths(team: Team, steps: Steps, a: Span, b: Span, factor: float) -> tuple[
 
 @kernel
 def stretched_move(team: Team, steps: Steps, block: Block) -> Lanes:
-    """‖A Δx‖, for the last step's Δx, which is left in `reflected`."""
+    """‖A Δx‖, for the last step's Δx, which is left in `move` with A Δx after it."""
     source = slot(steps, block.steps - 1)[0]
-    move, part = steps.reflected, like(source, 0.0)
+    move, part = steps.move[: len(steps.curvature)], like(source, 0.0)
     for j in each(team, len(move)):
         move[j] = steps.image[j] - source[j]
     meet(team)
-    for i in each(team, len(source) - len(move)):
-        entry = row_product(steps.A, i, move)
-        part += entry * entry
+    stretched = steps.move[len(move) :]
+    multiply(team, steps.A, move, stretched, False)
+    for i in each(team, len(stretched)):
+        part += stretched[i] * stretched[i]
     return sqrt(total(team, part, steps.scratch))
 
 
