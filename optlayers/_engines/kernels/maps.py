@@ -10,25 +10,15 @@ size, the step between its samples and, if it is in single precision, its place 
 
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from optlayers._engines.kernels.simd.cache import Cache
-from optlayers._engines.kernels.simd.compiler import kernel
+from optlayers._engines.kernels.simd.compiler import kernel, vectorized_entry
 from optlayers._engines.kernels.simd.spans import Indices, Numbers, SpanType, _pack, spans
 
 _SIZE, _STEP, _ROOM = range(3)
-
-
-def _vectorized(function: Any) -> Any:
-    """As `entry`, but LLVM may vectorize loops: these run along a sample, and have no lanes."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    dispatcher: Any = numba.njit(function, **options)
-    dispatcher._cache = Cache(function)
-    return dispatcher
 
 
 def _span_at(dtype: types.Type) -> tuple[Any, Any]:
@@ -79,7 +69,7 @@ def _screen(addresses: Indices, sources: np.ndarray, limits: np.ndarray, doubles
     return inside
 
 
-@_vectorized
+@vectorized_entry
 def all_semidefinite(
     addresses: np.ndarray, sources: np.ndarray, stacks: np.ndarray, slack: float, L: np.ndarray
 ) -> bool:
@@ -107,7 +97,7 @@ def all_semidefinite(
     return True
 
 
-@_vectorized
+@vectorized_entry
 def add_runs(
     addresses: np.ndarray,
     sources: np.ndarray,
@@ -137,7 +127,7 @@ def add_runs(
     return inside
 
 
-@_vectorized
+@vectorized_entry
 def add_products(
     places: np.ndarray,
     lengths: np.ndarray,

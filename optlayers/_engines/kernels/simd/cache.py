@@ -12,6 +12,7 @@ import hashlib
 import logging
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ from numba.core import caching, compiler, serialize, sigutils
 
 _PACKAGE = Path(__file__).parents[3]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Parsing whole files for their imports would take a quarter of a second in every process.
+_IMPORT = re.compile(rb"^(?:from|import) optlayers\b[^(\n]*(?:\([^)]*\))?", re.MULTILINE)
 _log = logging.getLogger("optlayers")
 
 
@@ -51,9 +54,9 @@ def sources(file: Path) -> dict[Path, bytes]:
 
 @functools.cache
 def _imports(text: bytes) -> list[list[str]]:
-    """The dotted names that a module imports, in parts. Not all of them are modules."""
+    """The dotted names that a module imports from this package, in parts. Some are no modules."""
     names = []
-    for node in ast.parse(text).body:
+    for node in ast.parse(b"\n".join(_IMPORT.findall(text))).body:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and node.module:

@@ -15,27 +15,16 @@ from typing import Any, TypeVar
 import llvmlite.binding as llvm
 import numba
 from numba import types
-from numba.core import codegen, compiler, typed_passes, untyped_passes
-from numba.core.compiler_machinery import PassManager
+from numba.core import codegen, compiler
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from optlayers._engines.kernels.simd import convention
 from optlayers._engines.kernels.simd.cache import Cache
+from optlayers._engines.kernels.simd.passes import Lean
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Kernels have no closures, array expressions or reference counts, so Numba's other passes are idle.
-_PASSES = (
-    untyped_passes.TranslateByteCode,
-    untyped_passes.FixupArgs,
-    untyped_passes.GenericRewrites,
-    untyped_passes.ReconstructSSA,
-    typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
-    typed_passes.NativeLowering,
-    typed_passes.NoPythonBackend,
-)
 
 
 def define(function: Any, signature_of: Callable[..., Any]) -> None:
@@ -80,21 +69,36 @@ def has(field: str) -> Callable[[Any], bool]:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is kept on disk."""
+    return _callable_from_python(function, _Compiler)
+
+
+def vectorized_entry(function: Function) -> Function:
+    """As `entry`, for a function without lanes, whose loops LLVM may therefore vectorize."""
+    return _callable_from_python(function, _VectorizingCompiler)
+
+
+def _callable_from_python(function: Function, pipeline: type) -> Function:
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    dispatcher: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
+    dispatcher: Any = numba.njit(pipeline_class=pipeline, **options)(function)
     dispatcher._cache = Cache(function)
     return dispatcher
 
 
-def lower(function: Callable[..., Any], arguments: tuple, attribute: str) -> Any:
-    """Numba's result for a function that is taken as far as LLVM's IR, and no further."""
+def lower(
+    function: Callable[..., Any], arguments: tuple, attribute: str, is_kernel: bool = False
+) -> Any:
+    """Numba's result for a function that is taken as far as LLVM's IR, and no further.
+
+    Only one that kernels call has their convention; any other has Numba's.
+    """
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model = "numpy"
     target = cpu_target.target_context
     part = _Part(target.codegen(), function.__qualname__)
+    part.is_kernel = is_kernel
     result = compiler.compile_extra(
-        cpu_target.typing_context, target, function, arguments, None, flags, {}, part, _Lean
+        cpu_target.typing_context, target, function, arguments, None, flags, {}, part, Lean
     )
     part.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
     return result
@@ -115,7 +119,7 @@ def _callable_from_kernels(
 ) -> Function:
     @functools.cache
     def lowered(*arguments: types.Type) -> Any:
-        return lower(function, arguments, attribute)
+        return lower(function, arguments, attribute, is_kernel=True)
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: list) -> Any:
@@ -123,7 +127,7 @@ def _callable_from_kernels(
             return context.get_dummy_value()
         result = lowered(*signature.args)
         context.add_linking_libs([result.library])
-        return context.call_internal(builder, result.fndesc, signature, arguments)
+        return convention.call(context, builder, result.fndesc, arguments)
 
     def signature_of(*arguments: types.Type) -> Any:
         return lowered(*arguments).signature if needed(arguments[0]) else types.none(*arguments)
@@ -135,6 +139,8 @@ def _callable_from_kernels(
 class _Part(codegen.JITCodeLibrary):
     """One function's IR, left as it was lowered."""
 
+    is_kernel = False
+
     def _optimize_functions(self, module: Any) -> None:
         pass
 
@@ -145,6 +151,8 @@ class _Part(codegen.JITCodeLibrary):
 class _Whole(_Part):
     """An entry point with all the parts that it reaches."""
 
+    vectorizes = False
+
     def finalize(self) -> None:
         module = self._final_module
         exported = {function.name for function in self.get_defined_functions()}
@@ -153,9 +161,13 @@ class _Whole(_Part):
         for function in self.get_defined_functions():
             if function.name not in exported:
                 function.linkage = "internal"
+            elif function.name.startswith("_ZN7cpython"):  # it only unpacks Python's arguments
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
         # The lanes are the vectors and most loops are short: LLVM's loop tricks only add branches.
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = False
+        tuning.loop_vectorization = self.vectorizes
+        tuning.loop_interleaving = tuning.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(module, builder)
         self._finalize_final_module()
@@ -173,21 +185,19 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-class _Lean(compiler.CompilerBase):
-    def define_pipelines(self) -> list:
-        passes = PassManager("kernel")
-        for step in _PASSES:
-            passes.add_pass(step)
-        passes.finalize()
-        return [passes]
+class _Compiler(Lean):
+    vectorizes = False
 
-
-class _Compiler(_Lean):
     def compile_extra(self, function: Any) -> Any:
         with _without_collection():
             return super().compile_extra(function)
 
     def define_pipelines(self) -> list:
         self.state.library = _Whole(self.state.targetctx.codegen(), self.state.func_id.func_name)
+        self.state.library.vectorizes = self.vectorizes
         self.state.library.enable_object_caching()
         return super().define_pipelines()
+
+
+class _VectorizingCompiler(_Compiler):
+    vectorizes = True

@@ -83,10 +83,10 @@ def _store(context: Any, builder: Any, signature: Any, args: list) -> Any:
 
 @lower_builtin(operator.getitem, SpanType, types.SliceType)
 def _slice(context: Any, builder: Any, signature: Any, args: list) -> Any:
-    part = context.make_helper(builder, signature.args[1], args[1])
+    start, stop = (builder.extract_value(args[1], member) for member in range(2))
     data, size = (builder.extract_value(args[0], member) for member in range(2))
-    stop = builder.select(builder.icmp_signed("<", part.stop, size), part.stop, size)
-    data, size = builder.gep(data, [part.start]), builder.sub(stop, part.start)
+    stop = builder.select(builder.icmp_signed("<", stop, size), stop, size)
+    data, size = builder.gep(data, [start]), builder.sub(stop, start)
     return _pack(context, builder, signature.return_type, data, size)
 
 
