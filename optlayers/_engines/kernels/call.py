@@ -10,6 +10,7 @@ import numpy as np
 from optlayers._engines.kernels.entries import IS_LOADED, OWN_COUNTERS, ThreadWork
 from optlayers._engines.kernels.kkt import KKTLayout
 from optlayers._engines.kernels.linalg import blas
+from optlayers._engines.kernels.linalg.cholesky import BLAS_WORK
 from optlayers._engines.kernels.loaded import LARGEST_KEPT
 from optlayers._engines.kernels.plan import DensePlan, Plan
 from optlayers._engines.kernels.problem import Tables
@@ -112,10 +113,12 @@ class Call:
         return min(groups, self.threads) if cost >= _HAND_OFF else 1
 
     def share_dense(self, task: Callable[[], None], team: int, work: float) -> None:
-        """Share a task that calls the BLAS, with so many multiply-adds in a factorization."""
+        """Share a task that may call the BLAS, with so many multiply-adds in a factorization."""
+        if work < BLAS_WORK and not self.plan.shape.cones.widest:
+            return self._share(task, team)
         is_alone = self.batch == 1 and work > _SHARED_WORK
         with blas.limited_to(self.threads if is_alone else 1):
-            self._share(task, team)
+            return self._share(task, team)
 
     def _share(self, task: Callable[[], None], team: int) -> None:
         if team > 1:

@@ -21,7 +21,7 @@ from optlayers._conic.constants import (
 from optlayers._engines.kernels import entries, sweep
 from optlayers._engines.kernels.call import Call, Job, lanes_for
 from optlayers._engines.kernels.entries import Adjoint, Progress, Stage
-from optlayers._engines.kernels.plan import Plan, Plans
+from optlayers._engines.kernels.plan import Plan, Plans, SparsePlan
 from optlayers._engines.kernels.problem import Tables
 from optlayers._engines.kernels.quadratic.plan import QuadraticPlan, plan_quadratic
 from optlayers._engines.kernels.simd.interrupts import STOP
@@ -37,7 +37,7 @@ _LONG_RUN = (
 )  # steps, after which a sample within the tolerance stops trying for it
 _LEAST_DISTANCE = 1e-7  # from the solution; a tighter tolerance asks only for smaller residuals
 _MINRES_STEPS = 250, 50_000  # the fewest that are worth trying, and the most
-_USUAL_FACTORIZATIONS = 4  # what the stages cost on a strictly convex QP
+_USUAL_FACTORIZATIONS = 8  # what the stages cost on a strictly convex QP
 _UNSOLVED = np.array([[UNCONVERGED, 0, 0, np.inf, np.inf, np.inf]])
 
 
@@ -128,8 +128,12 @@ class Solver:
         """The plan of the active-set method, if that is likely to be faster than the stages."""
         if self._quadratic is None:
             return None
-        groups = -(-call.batch // call.width)
-        theirs = _USUAL_FACTORIZATIONS * groups * call.plan.costs.newton
+        (step, newton), groups = call.plan.costs, -(-call.batch // call.width)
+        if isinstance(
+            call.plan, SparsePlan
+        ):  # PDHG may well do without a factor that has much fill
+            newton = min(newton, _COSTLY_FACTOR_STEPS * step)
+        theirs = _USUAL_FACTORIZATIONS * groups * newton
         return self._quadratic if self._quadratic.cost(call.tables, call.batch) < theirs else None
 
     def _aims(self) -> tuple[float, float]:

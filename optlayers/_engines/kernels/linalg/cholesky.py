@@ -20,14 +20,14 @@ from optlayers._engines.kernels.linalg.lines import (
     copy_line,
     stride_of,
 )
+from optlayers._engines.kernels.linalg.tiles import HEIGHT, tile
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
-from optlayers._engines.kernels.simd.lanes import WIDTH, first_lane, like
-from optlayers._engines.kernels.simd.spans import Numbers, Span, as_vectors, numbers
+from optlayers._engines.kernels.simd.lanes import WIDTH, first_lane
+from optlayers._engines.kernels.simd.spans import Numbers, Span, as_vectors
 
-_TILE = 4  # rows whose sums stay in registers
 _LEAF = 32  # rows that stay in the cache while they are factored
-_BLAS_WORK = 2_000_000  # multiply-adds of a product
+BLAS_WORK = 4_000_000  # multiply-adds, from which a product is left to the BLAS
 
 
 class Square(NamedTuple):
@@ -51,16 +51,11 @@ def _tail(square: Square, i: int, column: int) -> Span:
 @kernel
 def _add_tiles(square: Square, first: int, last: int, sign: float, R: Rows) -> None:
     targets, step = as_vectors(square.values), square.stride // WIDTH
-    sources, entries = as_vectors(R.values), numbers(R.values)
+    depth = len(R.values) // R.stride
     for j in range(first // WIDTH, stride_of(len(square.floors)) // WIDTH):
-        for i in range(first, min(last, (j + 1) * WIDTH), _TILE):
-            a = b = c = d = like(sources, 0.0)
-            k = 0
-            while k < len(sources):
-                vector, left = sources[k + j], entries[k * WIDTH + i :]
-                a, b = a + left[0] * vector, b + left[1] * vector
-                c, d = c + left[2] * vector, d + left[3] * vector
-                k += R.stride // WIDTH
+        columns = Rows(R.values[j * WIDTH :], R.stride)
+        for i in range(first, min(last, (j + 1) * WIDTH), HEIGHT):
+            a, b, c, d = tile(R.values[i:], 1, R.stride, columns, depth)
             target = targets[i * step + j :]
             target[0] += sign * a
             if i + 1 < last:
@@ -76,7 +71,7 @@ def add_gram(square: Square, first: int, last: int, sign: float, R: Rows) -> Non
     """Add sign × R'R to the rows from first to last. It may read a tile past the end of R."""
     (S, stride, floors), height = square, last - first
     depth, width = len(R.values) // R.stride, len(floors) - last
-    if depth * height * (height // 2 + width) < _BLAS_WORK:
+    if depth * height * (height // 2 + width) < BLAS_WORK:
         _add_tiles(square, first, last, sign, R)
         return
     near, far = R.values[first:], R.values[last:]
@@ -89,10 +84,10 @@ def add_gram(square: Square, first: int, last: int, sign: float, R: Rows) -> Non
 @kernel
 def _factor_leaf(square: Square, first: int, last: int, sign: float) -> bool:
     (S, stride, floors), held = square, True
-    for top in range(first, last, _TILE):
+    for top in range(first, last, HEIGHT):
         if top > first:
-            _add_tiles(square, top, min(top + _TILE, last), -sign, _rows(square, first, top))
-        for i in range(top, min(top + _TILE, last)):
+            _add_tiles(square, top, min(top + HEIGHT, last), -sign, _rows(square, first, top))
+        for i in range(top, min(top + HEIGHT, last)):
             row = _tail(square, i, i)
             for k in range(top, i):
                 add_line(row, -sign * first_lane(S[k * stride + i]), _tail(square, k, i))

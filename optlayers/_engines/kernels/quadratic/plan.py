@@ -21,7 +21,7 @@ from optlayers._engines.kernels.simd.lanes import WIDTH
 from optlayers._engines.kernels.simd.spans import new_buffer
 
 _LEAST_ENTRIES = 800  # of P or A; a smaller problem gains too little to be worth compiling
-_ROWS_A_VARIABLE = 5  # with more, M costs more than the other methods' factorizations
+_LARGEST_SIDE = 12_000  # of the dense matrix, which then takes about a gigabyte
 _KEPT_FOR_SAMPLES = 8_000_000  # values; beyond the processor's caches, a shelf saves little
 
 
@@ -44,7 +44,7 @@ def plan_quadratic(shape: Shape) -> "QuadraticPlan | None":
     lifted, curved = _find_lifted(shape), np.count_nonzero(np.bincount(shape.P[0]))
     squares = len(lifted.rows)  # each can add one to the Hessian's rank
     variables, rows = shape.n - squares, shape.cones.linear - squares
-    if not variables or curved < variables or rows > _ROWS_A_VARIABLE * variables:
+    if not variables or curved < variables or variables + rows > _LARGEST_SIDE:
         return None
     return QuadraticPlan(shape, lifted)
 

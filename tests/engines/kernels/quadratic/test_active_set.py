@@ -126,3 +126,14 @@ def test_a_row_that_is_given_twice_changes_nothing():
     torch.testing.assert_close(x, want)
     exact = torch.autograd.grad(by_elimination(*inputs, 6).sum(), inputs)
     torch.testing.assert_close(torch.autograd.grad(x.sum(), inputs), exact)
+
+
+def test_a_large_sparse_problem_is_never_made_dense(monkeypatch):
+    monkeypatch.undo()
+    n, rng = 3000, np.random.default_rng(0)
+    x, target = cp.Variable(n), cp.Parameter(n)
+    first, second, third = rng.integers(n, size=(3, 2 * n))  # a pattern whose factor has much fill
+    rows = [x[first] + x[second] + x[third] <= 1]
+    layer = ConvexLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rows), [target], [x])
+    solution = layer.solve(0.3 * rng.standard_normal(n))
+    assert solution.status == Status.OPTIMAL and solution.method != "active_set"

@@ -186,6 +186,7 @@ def test_only_a_lone_large_sample_gives_its_threads_to_the_blas(monkeypatch):
     (layer, *_, values), limits, limited_to = set_up(dense_rows), [], blas.limited_to
     monkeypatch.setattr(call, "_SHARED_WORK", 0)
     monkeypatch.setattr(call, "_HAND_OFF", 0)
+    monkeypatch.setattr(call, "BLAS_WORK", 0)
     monkeypatch.setattr(blas, "limited_to", lambda count: limits.append(count) or limited_to(count))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     (alone,) = layer(values[0])
