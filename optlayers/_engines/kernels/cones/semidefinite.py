@@ -28,9 +28,7 @@ def into_basis(side: int, basis: Span, packed: Span, M: Span, work: Span) -> Non
 
 @kernel
 def out_of_basis(side: int, basis: Span, M: Span, packed: Span, work: Span) -> None:
-    dense.transpose(side, basis)
-    dense.congruence(side, basis, M, work)
-    dense.transpose(side, basis)
+    dense.transposed_congruence(side, basis, M, work)
     dense.pack(side, M, packed)
 
 

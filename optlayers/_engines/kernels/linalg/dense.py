@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optlayers._engines.kernels.linalg import tiles
 from optlayers._engines.kernels.linalg.blas import (
     PLAIN,
     TRANSPOSED,
@@ -26,25 +27,26 @@ from optlayers._engines.kernels.simd.spans import Span, integers
 
 _MAX_SWEEPS = 30  # Jacobi's method converges quadratically, and takes about seven from cold
 _BLAS_SIDE, _LAPACK_SIDE = 6, 10  # from these sides on, one lane is faster through the libraries
+_TILED_SIDES = 8, 96  # between these, it is faster still in tiles
 _BISECTIONS = 24
 
 
 @kernel
 def unpack(side: int, packed: Span, M: Span) -> None:
-    k = 0
     for i in range(side):
-        for j in range(i, side):
-            M[i * side + j] = M[j * side + i] = packed[k] * (1.0 if i == j else 1 / ROOT_TWO)
-            k += 1
+        M[i * side + i] = packed[0]
+        for j in range(i + 1, side):
+            M[i * side + j] = M[j * side + i] = packed[j - i] * (1 / ROOT_TWO)
+        packed = packed[side - i :]
 
 
 @kernel
 def pack(side: int, M: Span, packed: Span) -> None:
-    k = 0
     for i in range(side):
-        for j in range(i, side):
-            packed[k] = M[i * side + j] * (1.0 if i == j else ROOT_TWO)
-            k += 1
+        packed[0] = M[i * side + i]
+        for j in range(i + 1, side):
+            packed[j - i] = M[i * side + j] * ROOT_TWO
+        packed = packed[side - i :]
 
 
 @kernel
@@ -89,11 +91,33 @@ def product(side: int, A: Span, B: Span, out: Span) -> None:
             out[below * width + j], out[below * width + right] = third, fourth
 
 
+@inline
+def _is_tiled(side: int, B: Span) -> bool:
+    return has_blas(B) and _TILED_SIDES[0] <= side <= _TILED_SIDES[1] and len(B) == side * side
+
+
 @kernel
 def congruence(side: int, B: Span, M: Span, work: Span) -> None:
     """A symmetric M becomes BMB', which is smaller if B has fewer rows."""
-    product(side, B, M, work)
-    product(side, work[: len(B)], B, M)
+    if _is_tiled(side, B):
+        tiles.multiply(B, M, work, side, False)
+        transpose(side, work)
+        tiles.multiply(B, work, M, side, False)
+    else:
+        product(side, B, M, work)
+        product(side, work[: len(B)], B, M)
+
+
+@kernel
+def transposed_congruence(side: int, B: Span, M: Span, work: Span) -> None:
+    """The upper triangle of a symmetric M becomes that of B'MB."""
+    if _is_tiled(side, B):
+        tiles.multiply(M, B, work, side, False)
+        tiles.multiply(B, work, M, side, True)
+    else:
+        transpose(side, B)
+        congruence(side, B, M, work)
+        transpose(side, B)
 
 
 @inline
