@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from optlayers._engines.backend import Backend, fuses_steps, wants_kernels
+from optlayers._engines.backend import Backend
+from optlayers._engines.choice import fuses_steps, wants_kernels
 from optlayers._support.torch_internals import in_transform
 from optlayers.settings import FirstOrder
 

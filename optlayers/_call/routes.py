@@ -14,7 +14,8 @@ from optlayers._call.inputs import Batch
 from optlayers._canon import Program
 from optlayers._canon.parameters import Screen
 from optlayers._canon.runs import Tables
-from optlayers._engines.backend import Backend, wants_kernels
+from optlayers._engines.backend import Backend
+from optlayers._engines.choice import wants_kernels
 from optlayers.settings import Settings
 
 REMEMBERED = 64  # signatures of a layer's inputs

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from optlayers._conic.constants import (
     KKT_AIM,
-    KKT_TOLERANCE,
     OPTIMAL,
     SINGLE_ROUNDING,
     STATUS,
@@ -21,73 +19,14 @@ from optlayers._conic.constants import (
 )
 from optlayers._conic.standard_form import ConeData, Pattern, Point, Result
 from optlayers._engines.base import Arrays, Attempt, BoundKKT, BoundSolve, Engine, Sensitivity
+from optlayers._engines.choice import choose_engine, wants_kernels
 from optlayers._engines.pieces import solve_in_pieces, solve_kkt_in_pieces
 from optlayers._engines.pruning import Pruner
-from optlayers._engines.rotation import RotatingEngine
-from optlayers._engines.verification import Verifier
+from optlayers._engines.verification import Verifier, review_gradients
 from optlayers._support import handles, memory
-from optlayers.errors import GradientWarning, name_samples, warn
-from optlayers.settings import PDHG, CVXPYLayers, FirstOrder, Settings
+from optlayers.settings import PDHG, FirstOrder, Settings
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
-LARGEST_LANE_MATRIX = 64  # beyond this side, torch takes fixed steps faster than the lanes
-
-
-def choose_engine(pattern: Pattern, settings: Settings, on_cpu: bool) -> Engine:
-    """The engine for some settings. Each is imported when chosen, as some are slow to import."""
-    if on_cpu and wants_kernels(settings):
-        from optlayers._engines.kernels.engine import KernelEngine
-
-        return KernelEngine(pattern, settings)
-    if pattern.cones.rotated:
-        return RotatingEngine(pattern, choose_engine(pattern.unrotated, settings, on_cpu))
-    if isinstance(settings, CVXPYLayers):
-        from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
-
-        return CVXPYLayersEngine(pattern, settings, partial(choose_engine, pattern, on_cpu=True))
-    assert isinstance(settings, FirstOrder)
-    if fuses_steps(pattern, settings):
-        from optlayers._engines.fused.engine import FusedEngine
-
-        return FusedEngine(pattern, settings)
-    from optlayers._engines.pytorch.engine import TorchEngine
-
-    return TorchEngine(pattern, settings)
-
-
-def fuses_steps(pattern: Pattern, settings: FirstOrder) -> bool:
-    """Whether the settings ask for a fixed number of steps that kernels can take."""
-    return settings.steps is not None and _may_compile(settings) and _fits_lanes(pattern)
-
-
-def _fits_lanes(pattern: Pattern) -> bool:
-    return max(pattern.cones.semidefinite, default=0) <= LARGEST_LANE_MATRIX
-
-
-def wants_kernels(settings: Settings) -> bool:
-    """Whether the settings leave the CPU's work to compiled code."""
-    return (
-        isinstance(settings, FirstOrder)
-        and settings.steps is None
-        # Only the CPU has the reverse sweep at a solution, so elsewhere autograd must record steps.
-        and (settings.gradient, settings.device) != ("unrolled", "inputs")
-        and _may_compile(settings)
-    )
-
-
-def _may_compile(settings: FirstOrder) -> bool:
-    return (
-        isinstance(settings, PDHG)
-        and (settings.engine, settings.precision) == ("auto", "float64")
-        and _numba_compiles()
-    )
-
-
-def _numba_compiles() -> bool:
-    """Coverage and debugging set-ups set NUMBA_DISABLE_JIT, and kernels cannot run as Python."""
-    import numba
-
-    return not numba.config.DISABLE_JIT
 
 
 class Backend:
@@ -205,7 +144,7 @@ class Backend:
         u, w, error = found = self._sensitivity(engine, data, point, g)
         if engine.is_strict and (error if error.shape[0] == 1 else error.max()).item() <= KKT_AIM:
             return u, w
-        return _review(self._verified(engine, data, point, g, found), gx, gy, batch_shape)
+        return review_gradients(self._verified(engine, data, point, g, found), gx, gy, batch_shape)
 
     def solve_kkt_nonzero(
         self, data: ConeData, point: Point, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
@@ -225,7 +164,7 @@ class Backend:
             some = self._verified(*given, self._sensitivity(*given))
             for rows, part in zip(whole, some, strict=True):
                 rows[live] = part.to(rows.dtype)
-        return _review(whole, gx, gy, batch_shape)
+        return review_gradients(whole, gx, gy, batch_shape)
 
     def solve_arrays(
         self,
@@ -346,24 +285,3 @@ def _all_optimal(info: Tensor) -> bool:
     if info.shape[0] <= FEW:
         return all(row[STATUS] == OPTIMAL for row in info.tolist())
     return not info[:, STATUS].any()
-
-
-def _review(
-    found: Sensitivity, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
-) -> tuple[Tensor, Tensor]:
-    """Warn of large residuals. In `batch_shape`, a negative size marks an axis of cotangents."""
-    u, w, error = found
-    # An overflow upstream is not our doing, and a gradient scaler must get to see it.
-    finite = gx.isfinite().all(1) & gy.isfinite().all(1)
-    doubtful = finite & ~(error <= KKT_TOLERANCE)
-    if doubtful.any():
-        chosen = doubtful.reshape([abs(size) for size in batch_shape])
-        chosen = chosen.any([axis for axis, size in enumerate(batch_shape) if size < 0])
-        message = (
-            f"The derivative of {name_samples(chosen, chosen.shape)} may be wrong: its linear "
-            f"system has a relative residual of {error[doubtful].max():.1e}. The solution may not "
-            "be unique or differentiable there; a small quadratic term in the objective may help."
-        )
-        warn(GradientWarning, message, chosen)
-    u, w = (torch.where(finite[:, None], part.nan_to_num(0, 0, 0), math.nan) for part in (u, w))
-    return u, w

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -32,7 +32,7 @@ from optlayers._engines.pieces import solve_in_pieces
 from optlayers._engines.repair import Remedy, Repair
 from optlayers._support.batches import norm_inf
 from optlayers._support.torch_internals import has_derivative, outside_transforms, unwrapped
-from optlayers.errors import SolveWarning, name_samples, warn
+from optlayers.errors import GradientWarning, SolveWarning, name_samples, warn
 from optlayers.settings import FINEST_TOLERANCE, PDHG, Settings
 
 _SAME = 1e-5  # a polished answer within this fraction of the first is the same answer
@@ -214,6 +214,27 @@ class Verifier:
         unsolved = Result.unsolved(pattern, data.q, data.batch)
         found = solve_with_clarabel(engine, pattern.rotate_data(data), unsolved, settings)
         return found._replace(y=pattern.rotate_point(Point(found.x, found.y)).y)
+
+
+def review_gradients(
+    found: Sensitivity, gx: Tensor, gy: Tensor, batch_shape: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Warn of large residuals. In `batch_shape`, a negative size marks an axis of cotangents."""
+    u, w, error = found
+    # An overflow upstream is not our doing, and a gradient scaler must get to see it.
+    finite = gx.isfinite().all(1) & gy.isfinite().all(1)
+    doubtful = finite & ~(error <= KKT_TOLERANCE)
+    if doubtful.any():
+        chosen = doubtful.reshape([abs(size) for size in batch_shape])
+        chosen = chosen.any([axis for axis, size in enumerate(batch_shape) if size < 0])
+        message = (
+            f"The derivative of {name_samples(chosen, chosen.shape)} may be wrong: its linear "
+            f"system has a relative residual of {error[doubtful].max():.1e}. The solution may not "
+            "be unique or differentiable there; a small quadratic term in the objective may help."
+        )
+        warn(GradientWarning, message, chosen)
+    u, w = (torch.where(finite[:, None], part.nan_to_num(0, 0, 0), math.nan) for part in (u, w))
+    return u, w
 
 
 def _on_cpu(tensor: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from optlayers import PDHG
 from optlayers._conic.cones import Cones
 from optlayers._conic.constants import OPTIMAL, STATUS, UNCONVERGED
 from optlayers._conic.standard_form import Point
-from optlayers._engines.backend import choose_engine
+from optlayers._engines.choice import choose_engine
 from optlayers._engines.external import clarabel, common
 from tests.support.planted import plant
 

@@ -13,7 +13,7 @@ from cvxpylayers.torch import CvxpyLayer
 from optlayers import ConvexLayer, CVXPYLayers, Status
 from optlayers._conic.cones import Cones
 from optlayers._conic.constants import KKT_TOLERANCE, METHOD, METHOD_NAMES, OPTIMAL, STATUS
-from optlayers._engines.backend import choose_engine
+from optlayers._engines.choice import choose_engine
 from optlayers._engines.external import cvxpy_model, tapes
 from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
 from optlayers._support import memory
