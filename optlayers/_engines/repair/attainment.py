@@ -4,12 +4,17 @@ A loss such as exp(-x) has no minimizer, yet far enough out every residual is ze
 """
 
 import numpy as np
+import torch
 
 from optlayers._conic.standard_form import ConeData
+from optlayers._engines.repair import pivoted
+from optlayers._engines.repair.frame import Frame
 from optlayers._engines.repair.structure import Structure, norm_inf
 
 _FAINT = 1e-12  # of its cone's largest multiplier
 _VANISHED = 1e-80  # likewise: about the range of the automorphisms
+_UNSEEN = 1e-7  # of the objective's terms
+_ROUNDING, _MOST_MOVE = 2e-16, 1e-5
 _ASTRAY = 1e60  # an x so large, beside a multiplier of zero, has been chasing it
 
 
@@ -36,6 +41,32 @@ def has_run_off(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarr
         if not holds.any():
             return loose.any(1)
         loose &= structure.times(places, holds) == 0
+
+
+def is_adrift(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray:
+    """Whether the dual residual, or its rounding, would move the argument of a faint exp.
+
+    A combination of variables that runs off stops where its slope is lost among the other terms.
+    """
+    n, r = structure.n, structure.automorphisms.exponential
+    y, b = abs(z[:, n:]), np.broadcast_to(data.b.numpy(), (len(z), structure.m))
+    energy = abs(y * b).sum(1, keepdims=True)
+    is_plain = ~np.isin(r + 1, structure.given.A_rows) & (b[:, r + 1] > 0)  # no perspective
+    faint = is_plain & (y[:, r + 2] > 0) & (y[:, r] * b[:, r + 1] < _UNSEEN * energy)
+    adrift, samples = np.zeros(len(z), bool), np.flatnonzero(faint.any(1))
+    if not len(samples) or not pivoted.fits(structure):
+        return adrift
+    some = data.select(torch.from_numpy(samples))
+    frame = Frame.at(structure, some, z[samples])
+    v, least = frame.z[:, n:] - frame.s, pivoted.REGULARIZATIONS[1]
+    noise = _ROUNDING * np.random.default_rng(0).standard_normal(n) * frame.size[:, :n]
+    slope = np.hstack([frame.residual[:, :n] + noise, 0 * v])
+    step = pivoted.System(structure, frame.conditions.K, v, least).solve(slope)
+    step[:, n:] = 0
+    K, _ = structure.conditions(some, np.zeros(v.shape))
+    moves = abs(structure.times(K, frame.units.restore(step))[:, n + r])
+    adrift[samples] = (faint[samples] & (moves > _MOST_MOVE * b[samples][:, r + 1])).any(1)
+    return adrift
 
 
 def hides_objective(

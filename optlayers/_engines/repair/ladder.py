@@ -29,13 +29,14 @@ from optlayers._engines.base import Attempt, Engine, Sensitivity
 from optlayers._engines.repair import attainment, certificates, gradient, log_fit, rays, redundancy
 from optlayers._engines.repair.consistency import Consistency
 from optlayers._engines.repair.frame import Frame
-from optlayers._engines.repair.refinement import refine
+from optlayers._engines.repair.refinement import distance, refine
 from optlayers._engines.repair.structure import Structure, ratio
 from optlayers.settings import PDHG
 
 _ROUND_ITERATIONS = 2000  # for the correction in one round of refinement
 _AIM = 1e-5  # the componentwise error to refine to, as a fraction of the tolerance
 _FINEST = 1e-13
+_FURTHEST = 100.0  # from the solution, in tolerances, for a point that could not be refined
 
 
 class Remedy(NamedTuple):
@@ -120,8 +121,8 @@ class Repair:
     ) -> Result:
         """The first certificate that holds, or the first point that refines to rounding level.
 
-        Failing both, a sample gets its best point, which is optimal if it meets the tolerance.
-        Failing that too, it gets a reserve as `DOUBTFUL`, unless it seems to have no minimizer.
+        Failing both, a sample gets its best point if that meets the tolerance, as `DOUBTFUL` unless
+        it is near the solution. Else it gets a reserve as such, if it seems to have a minimizer.
         """
         final, left = Result.unsolved(self._pattern, data.q, data.batch), torch.arange(data.batch)
         reserve = Result.unsolved(self._pattern, data.q, data.batch)
@@ -145,9 +146,12 @@ class Repair:
             left = left[~decided]
             if not len(left) or time.monotonic() > deadline:
                 break
-        final.info[left[_error(final.info[left]) <= max(self._tolerance, rounding)], STATUS] = (
-            OPTIMAL
-        )
+        rough = left[_error(final.info[left]) <= max(self._tolerance, rounding)]
+        if len(rough):
+            z = _joined(final)[rough.numpy()]
+            far = distance(self._structure, data.select(rough), z, rounding)
+            is_near = torch.from_numpy(far <= _FURTHEST * max(self._tolerance, rounding))
+            final.info[rough, STATUS] = torch.where(is_near, OPTIMAL, DOUBTFUL).double()
         kept = (final.info[:, STATUS] == UNCONVERGED) & (reserve.info[:, STATUS] == OPTIMAL)
         reserve.info[:, STATUS], reserve.info[:, ITERATIONS] = DOUBTFUL, final.info[:, ITERATIONS]
         _assign(final, torch.arange(data.batch), reserve, kept & ~has_run_off)
@@ -189,6 +193,7 @@ class Repair:
                 structure, self._inner, some, z[is_point], self._aim, rounding, deadline
             )
             astray[is_point] = attainment.has_run_off(structure, some, refined.z)
+            astray[is_point] |= attainment.is_adrift(structure, some, refined.z)
             refined.errors[astray[is_point]] = np.inf
             z[is_point], at = refined.z, np.flatnonzero(is_point)
             info[at, PRIMAL_RESIDUAL], info[at, DUAL_RESIDUAL] = refined.errors.T

@@ -103,6 +103,18 @@ def _finish(structure: Structure, data: ConeData, best: Refined, aim: float) -> 
     return best
 
 
+def distance(structure: Structure, data: ConeData, z: np.ndarray, rounding: float) -> np.ndarray:
+    """How far Newton's step would move some variable, as a fraction of its largest entry."""
+    if not pivoted.fits(structure):
+        return np.full(len(z), np.inf)
+    frame, n = Frame.at(structure, data, z), structure.n
+    frame.residual[frame.errors[:, 0] <= rounding, n:] = 0
+    v, safe = frame.z[:, n:] - frame.s, pivoted.REGULARIZATIONS[0]
+    step = pivoted.System(structure, frame.conditions.K, v, safe).solve(frame.residual)
+    sizes = structure.by_variable(np.maximum, (frame.size * frame.units.unit)[:, :n])
+    return norm_inf((step * frame.units.unit)[:, :n] / sizes)[:, 0]
+
+
 def _correction(frame: Frame, engine: Engine, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step that the engine finds, and its iterations.
 

@@ -1,6 +1,7 @@
 """A failure is reported in any units, and only where it is true."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 
@@ -65,3 +66,10 @@ def test_a_huge_solution_is_no_ray(bits):
     for problem in (wedge, margin):
         layer = ConvexLayer(problem, [p], [x], backend=PDHG(max_iterations=500))
         assert layer.solve(near_one).status.item() in (Status.OPTIMAL, Status.UNCONVERGED)
+
+
+@pytest.mark.parametrize("labels", [[1, 1, 1, 0, 1, 1], [0, 0, 0, 1, 0, 1], [1, 0, 1, 1, 1, 1]])
+def test_partly_separable_classes_have_no_minimizer(labels):
+    y, logits = cp.Parameter(6), x[0] + x[1] * np.repeat([0.0, 1.0], 3)
+    layer = ConvexLayer(minimize(cp.sum(cp.logistic(logits)) - y @ logits), [y], [x])
+    assert layer.solve(torch.tensor(labels, dtype=torch.float64)).status == Status.UNCONVERGED
