@@ -1,4 +1,4 @@
-"""Arrays that lie end to end in one buffer, and linear maps from tensors into such a buffer."""
+"""Arrays that lie end to end in one buffer, and the ways between tensors and such a buffer."""
 
 import struct
 import sys
@@ -14,6 +14,14 @@ from torch import Tensor
 
 from optlayers._canon.parameters import SLACK, SMALL_SIDE, Screen
 from optlayers._canon.runs import Runs
+
+
+def bind(name: str, kept: bool, *arguments: Any) -> Callable[[], Any]:
+    """A kernel of `maps.py` and its arguments. If `kept`, it is slow to make and fast to run."""
+    from optlayers._engines.kernels import maps  # late, as it loads Numba
+
+    kernel = getattr(maps, name)
+    return maps.bind(kernel, *arguments) if kept else partial(kernel, *arguments)
 
 
 class Blocks:
@@ -80,21 +88,24 @@ class Transfer:
     """A linear map from some sources to `target`. Their last block may be `constants`."""
 
     def __init__(
-        self, runs: Runs, sources: Sources, to: Blocks, constants: np.ndarray | None = None
+        self,
+        runs: Runs,
+        sources: Sources,
+        to: Blocks,
+        kept: bool,
+        constants: np.ndarray | None = None,
     ) -> None:
-        from optlayers._engines.kernels import maps  # late, as it loads Numba
-
         self._sources, self.target = sources, np.empty(to.size)
         self._addresses = addresses = np.zeros(len(sources.table), np.intp)
         if constants is not None:
             addresses[-1] = constants.ctypes.data
         reading = addresses, sources.table, sources.limits, np.empty(sources.room)
-        self.run = partial(maps.add_runs, *reading, *runs, self.target, to.layout, to.batch)
+        self.run = bind("add_runs", kept, *reading, *runs, self.target, to.layout, to.batch)
         self._are_semidefinite = None
         if sources.matrices is not None:
             work = np.empty((SMALL_SIDE, SMALL_SIDE))
             matrices = addresses, sources.table, sources.matrices, SLACK / 2, work
-            self._are_semidefinite = partial(maps.all_semidefinite, *matrices)
+            self._are_semidefinite = bind("all_semidefinite", kept, *matrices)
 
     def point_at(self, buffer: np.ndarray) -> None:
         """Let `run` read the blocks of a buffer of doubles, which the caller keeps alive."""
@@ -107,7 +118,35 @@ class Transfer:
         """
         if not all(map(Tensor.is_contiguous, tensors)) or any(map(Tensor.is_neg, tensors)):
             tensors = [tensor.resolve_neg().contiguous() for tensor in tensors]
-        if 0 in (addresses := list(map(Tensor.data_ptr, tensors))):
+        try:
+            addresses = list(map(Tensor.data_ptr, tensors))
+        except RuntimeError:  # a wrapper that has outlived its transform
+            return None
+        if 0 in addresses:
             return None
         self._sources.pack(self._addresses, 0, *addresses)
         return self.run() and (self._are_semidefinite is None or self._are_semidefinite())
+
+
+class Exports:
+    """Gives some blocks of a buffer of doubles as tensors, each in single or double precision.
+
+    Autograd does not take them for views of one another. If the buffer is `kept`, they are copies.
+    """
+
+    def __init__(
+        self, buffer: np.ndarray, blocks: Blocks, dtypes: dict[int, torch.dtype], kept: bool
+    ) -> None:
+        self._kept, self._round = kept, None
+        parts = {torch.float64: blocks.split(buffer)}
+        if torch.float32 in dtypes.values():
+            singles = np.empty(len(buffer), np.float32)
+            parts[torch.float32] = blocks.split(singles)
+            self._round = bind("round_to_singles", kept, buffer, singles)
+        self._arrays = [parts[dtype][block] for block, dtype in dtypes.items()]
+
+    def __call__(self) -> list[Any]:
+        if self._round:
+            self._round()
+        kept, wrap = self._kept, torch.from_numpy
+        return [a if a is None else wrap(a.copy() if kept else a) for a in self._arrays]

@@ -30,7 +30,7 @@ _CPU = torch.device("cpu")
 
 
 def call(route: Route, batch: Batch, start: Point | None, memory: WarmStart) -> tuple[Tensor, ...]:
-    """The outputs. The x and y that they were read from are left in `memory`."""
+    """The outputs, in the route's dtype. Their x and y are left in `memory`."""
     arguments = batch.tensors
     if route.formulas:
         arguments = [*arguments, *route.evaluate_formulas(batch)]
@@ -89,7 +89,7 @@ class _Node(torch.autograd.Function):
         (buffer,), (*of_outputs, of_buffer) = ctx.saved_tensors, cotangents
         for i, cotangent in enumerate(of_outputs):
             if cotangent is None:
-                of_outputs[i] = buffer.new_zeros(route.outputs.shapes[i], dtype=route.batch.dtype)
+                of_outputs[i] = buffer.new_zeros(route.outputs.shapes[i], dtype=route.dtype)
         gradients = None
         if of_buffer is None and implicit.is_final(*of_outputs):
             gradients = _pull_back(route, buffer, of_outputs, wanted)
@@ -106,15 +106,9 @@ def _pull_back(
 ) -> list[Tensor | None] | None:
     """The gradient of each argument, or None if the cotangents are not for the kernels to read."""
     if list(map(signature, cotangents)) != route.of_outputs:
-        cotangents = [
-            g.to(expected[1]) for g, expected in zip(cotangents, route.of_outputs, strict=True)
-        ]
-        if list(map(signature, cotangents)) != route.of_outputs:
-            return None
-    saved = buffer.numpy()
-    frame = _borrow(route.backwards.get(wanted, [])) or Backward(
-        route, route.gradients(wanted), saved
-    )
+        return None
+    saved, idle = buffer.numpy(), route.backwards.get(wanted, [])
+    frame = _borrow(idle) or Backward(route, route.gradients(wanted), saved)
     gradients = frame.run(route, saved, cotangents)
     if route.is_small:
         route.keep_backward(wanted, frame)

@@ -4,16 +4,13 @@ Making these arrays and their views takes longer than a tiny problem does. So a 
 frames of a small call for the next, and what leaves such a frame is a copy.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from operator import call
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from optlayers._call.blocks import Blocks, Transfer
+from optlayers._call.blocks import Blocks, Exports, Transfer, bind
 from optlayers._call.inputs import Batch
 from optlayers._call.routes import Route
 from optlayers._canon import Program
@@ -39,15 +36,16 @@ class Forward:
     """
 
     def __init__(self, route: Route) -> None:
-        tables = route.tables
-        self._to_data = Transfer(tables.data, route.sources, route.saved, tables.constants)
+        tables, kept = route.tables, route.is_small
+        self._to_data = Transfer(tables.data, route.sources, route.saved, kept, tables.constants)
         self.saved = self._to_data.target
         self.z = self.saved[-route.point.size :]
         *self._data, self._x, self._y, _ = route.unpack(self.saved)
-        self._to_outputs = Transfer(tables.outputs, route.in_point, route.outputs)
+        self._to_outputs = Transfer(tables.outputs, route.in_point, route.outputs, kept)
         self._to_outputs.point_at(self.z)
-        self._outputs = route.outputs.split(self._to_outputs.target)
-        self._export = _exporter(route.batch.dtype, route.is_small)
+        flat, outputs = self._to_outputs.target, range(len(route.outputs.shapes))
+        self._outputs = route.outputs.split(flat)
+        self._export = Exports(flat, route.outputs, dict.fromkeys(outputs, route.dtype), kept)
         self._bound: dict[bool, BoundSolve | None] = {}  # for a cold start, and a warm one
         self._fixed_limits: dict[int, list[np.ndarray]] = {}
 
@@ -62,16 +60,15 @@ class Forward:
         self._to_outputs.run()
         if route.program.bounds:
             self._confine(route.program, batch)
-        return list(map(self._export, self._outputs))
+        return self._export()
 
     def _confine(self, program: Program, batch: Batch) -> None:
         """Move the outputs within the bounds that their variables declare."""
         for i, bounds in program.bounds.items():
             if (limits := self._fixed_limits.get(i)) is None:
                 values = batch.flatten() if bounds.reads_inputs else []
-                limits = [
-                    side.numpy(force=True) for side in bounds.limits(values, batch.dtype, _CPU)
-                ]
+                sides = bounds.limits(values, batch.dtype, _CPU)
+                limits = [side.numpy(force=True) for side in sides]
                 if not bounds.reads_inputs:
                     self._fixed_limits[i] = limits
             rows = self._outputs[i].reshape(batch.size, *program.outputs[i].shape)
@@ -80,17 +77,15 @@ class Forward:
     def _solve(self, route: Route, start: Point | None) -> None:
         """Write x and y, which are zero before."""
         x, y, warm, first = self._x, self._y, start is not None, None
+        shape, rounding = route.batch.shape, route.batch.rounding
         if route.is_small and warm not in self._bound:
-            self._bound[warm] = route.backend.bind_solve(
-                self._data, (x, y), route.batch.rounding, warm
-            )
+            self._bound[warm] = route.backend.bind_solve(self._data, (x, y), rounding, warm)
         if bound := self._bound.get(warm):
             if start is not None:
                 x[:], y[:] = (part.numpy(force=True) for part in start)
             if (info := bound()) is None:
                 return
             first = Result(*(torch.from_numpy(part.copy()) for part in (x, y, info)))
-        shape, rounding = route.batch.shape, route.batch.rounding
         found, optimal = route.backend.solve_arrays(self._data, start, shape, rounding, first)
         if not optimal:
             raise Unusual(Result(*map(torch.from_numpy, found)))
@@ -101,22 +96,17 @@ class Backward:
     """From the outputs' cotangents to the gradients of the arguments that want one."""
 
     def __init__(self, route: Route, wanted: Blocks, saved: np.ndarray) -> None:
-        tables, point = route.tables, route.point
-        self._saved = saved.copy() if route.is_small else saved
+        tables, point, kept = route.tables, route.point, route.is_small
+        self._saved = saved.copy() if kept else saved
         *self._data, x, y, _ = route.unpack(self._saved)
-        self._to_point = Transfer(tables.cotangents, route.in_outputs, point)
+        self._to_point = Transfer(tables.cotangents, route.in_outputs, point, kept)
         v, flat = np.zeros(point.size), np.empty(wanted.size)  # v is (u, w, 0)
         self._vectors = [x, y, *point.split(self._to_point.target)[:2], *point.split(v)[:2]]
-        self._bound = route.is_small and route.backend.bind_kkt(self._data, self._vectors)
+        self._bound = kept and route.backend.bind_kkt(self._data, self._vectors)
         z = self._saved[-point.size :]
         arguments = *tables.gradient, flat, wanted.layout, z, v, point.layout, route.size
-        self._to_gradients = partial(route.kernels.add_products, *arguments)
-        gradients = wanted.split(flat)
-        self._gradients = [gradients[i] for i in route.arguments]
-        self._exports = [
-            _nothing if gradient is None else _exporter(dtype, route.is_small)
-            for gradient, dtype in zip(self._gradients, route.dtypes, strict=True)
-        ]
+        self._to_gradients = bind("add_products", kept, *arguments)
+        self._export = Exports(flat, wanted, route.arguments, kept)
 
     def run(
         self, route: Route, saved: np.ndarray, cotangents: Sequence[Tensor]
@@ -130,15 +120,4 @@ class Backward:
             *given, u, w = self._vectors
             u[:], w[:] = route.backend.solve_kkt_arrays(self._data, given, route.batch.shape)
         self._to_gradients()
-        return list(map(call, self._exports, self._gradients))
-
-
-def _exporter(dtype: torch.dtype, copies: bool) -> Callable[[Any], Any]:
-    """The way from an array of doubles to a tensor, which autograd does not take for a view."""
-    if dtype != torch.float64:
-        return lambda array: torch.from_numpy(array).to(dtype)
-    return (lambda array: torch.from_numpy(array.copy())) if copies else torch.from_numpy
-
-
-def _nothing(_: None) -> None:
-    return None
+        return self._export()

@@ -70,6 +70,8 @@ class Pipeline:
             else:
                 if self._watch.is_active:
                     self._watch.follow(batch.tensors, outputs[0], self.program.is_multiplier)
+                if batch.dtype != route.dtype:
+                    outputs = tuple(output.to(batch.dtype) for output in outputs)
                 return at_home(batch, outputs)
         return self.results.variables(batch, self.solve_eagerly(batch, warm_start, True, found))
 

@@ -1,6 +1,7 @@
 """What the direct route works out once for each combination of input shapes and dtypes."""
 
 from collections.abc import Sequence
+from itertools import compress
 from math import prod
 from operator import attrgetter, is_
 from typing import Any
@@ -35,7 +36,8 @@ class Route:
 
     Attributes:
         formulas: The blocks of sources that torch computes. They follow the inputs as arguments
-            of the node. `arguments` has the block of each argument, and `dtypes` its dtype.
+            of the node. `arguments` has the block of each argument, and its dtype.
+        dtype: That of the node's outputs, which is single or double precision.
         unscreened: Whether a parameter has attributes that the screens cannot vouch for.
         saved: Those of P, q, A and b that depend on the inputs, and then the whole of `point`.
         point: x, y and the number 1.
@@ -45,14 +47,12 @@ class Route:
     """
 
     def __init__(self, program: Program, tables: Tables, backend: Backend, batch: Batch) -> None:
-        from optlayers._engines.kernels import maps  # late, as it loads Numba
-
-        self.program, self.tables, self.backend, self.kernels = program, tables, backend, maps
+        self.program, self.tables, self.backend = program, tables, backend
         self.size, self.batch = batch.size, batch._replace(tensors=[], home=None)
         self.reads = {block for part in tables.maps for block in part.reads}
         self.formulas = tuple(sorted(self.reads.difference(range(len(batch.slots)))))
-        self.arguments = [*range(len(batch.slots)), *self.formulas]
-        self.dtypes = [t.dtype for t in batch.tensors] + [torch.float64] * len(self.formulas)
+        self.arguments = {i: tensor.dtype for i, tensor in enumerate(batch.tensors)}
+        self.arguments |= dict.fromkeys(self.formulas, torch.float64)
         self._evaluated = program.sources.needed(self.formulas)
         screens = [parameter.screen() for parameter in program.parameters]
         self.unscreened = None in screens
@@ -63,7 +63,7 @@ class Route:
         self.saved, self._fixed = self._lay_out_data()
         shapes = [(*batch.shape, *output.shape) for output in program.outputs]
         self.outputs = Blocks(shapes, [True] * len(shapes), size)
-        dtype = batch.dtype if batch.dtype == torch.float32 else torch.float64
+        self.dtype = dtype = batch.dtype if batch.dtype == torch.float32 else torch.float64
         self.in_outputs = Sources(self.outputs, [dtype] * len(shapes))
         self.of_outputs = [(shape, dtype, True, torch.strided, Tensor) for shape in shapes]
         self.is_small = self.saved.size + self.sources.blocks.size + self.outputs.size <= SMALL
@@ -86,15 +86,13 @@ class Route:
     def evaluate_formulas(self, batch: Batch) -> list[Tensor]:
         tensors = self.program.sources.evaluate(self._evaluated, batch.flatten(), _CPU)
         values, shapes = [tensors[i].double() for i in self.formulas], self.sources.blocks.shapes
-        assert [v.shape for v in values] == [
-            shapes[i] for i in self.formulas
-        ]  # as no kernel checks
+        assert all(v.shape == shapes[i] for i, v in zip(self.formulas, values, strict=True))
         return values
 
     def gradients(self, wanted: tuple[bool, ...]) -> Blocks:
         """The gradients of the blocks, given which of the node's arguments need one."""
         if (blocks := self._gradients.get(wanted)) is None:
-            kept = self.reads.intersection(np.compress(wanted, self.arguments).tolist())
+            kept = self.reads.intersection(compress(self.arguments, wanted))
             sources = self.sources.blocks
             shapes = [shape if i in kept else None for i, shape in enumerate(sources.shapes)]
             blocks = Blocks(shapes, sources.varies, self.size)
@@ -109,9 +107,7 @@ class Route:
     def pays(self) -> bool:
         """Whether compiled code is the faster way, and the batch has samples that differ."""
         tables = self.tables
-        terms = int(tables.data.lengths.sum() + tables.outputs.lengths.sum()) - len(
-            tables.constants
-        )
+        terms = tables.data.lengths.sum() - len(tables.constants) + tables.outputs.lengths.sum()
         entries = sum(part.size for part in tables.maps if part.reads) + self.program.pattern.n
         if terms * self.size > MANY_TERMS and terms > TERMS_AN_ENTRY * entries:
             return False
@@ -127,10 +123,9 @@ class Route:
         for i in self.formulas:
             varies[i] = any(varies[block] for block in sources.needed([i]))
             shapes[i] = batch.size if varies[i] else 1, sources.starts[i + 1] - sources.starts[i]
-        dtypes = dict(zip(self.arguments, self.dtypes, strict=True))
         return Sources(
             Blocks(shapes, varies, batch.size),
-            [dtypes.get(i) for i in range(len(shapes))],
+            [self.arguments.get(i) for i in range(len(shapes))],
             screens + [Screen()] * (len(shapes) - 1 - len(screens)),
             [slot.shape[-1] if slot.shape else 1 for slot in batch.slots],
         )

@@ -35,7 +35,9 @@ class WarmStart:
         """The flat point to start from, or None if there is none that fits this batch."""
         point = self.last if warm_start is True else warm_start
         if callable(point):
-            point = point()
+            point = point()  # which is flat and on the CPU
+            if point.x.shape[0] == batch.size and batch.tensors[0].is_cpu:
+                return point
         if not isinstance(point, Point) or point.x.is_meta:
             return None
         pattern, device = self._pattern, batch.device

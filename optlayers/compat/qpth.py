@@ -70,7 +70,7 @@ def _solve(
     shapes = tuple((name, tuple(value.shape[-_AXES[name] :])) for name, value in inputs.items())
     constant = tuple(name for name, value in inputs.items() if not value.requires_grad)
     z = _family(shapes, constant).solve(inputs).to(Q.dtype)
-    return z.expand(batch, -1).contiguous()
+    return z if z.shape[:-1] == (batch,) else z.expand(batch, -1).contiguous()
 
 
 def _batch_size(given: dict[str, Tensor]) -> int:

@@ -206,10 +206,11 @@ def test_inputs_of_every_kind():
         (L.detach().numpy(), q, G.half(), [1, 2, 3, 4]),
         (torch.nn.Parameter(L.float()), q, G, torch.tensor([1, 2, 3, 2**40 + 1])),
         (L, G[:, 0], G, h),
+        (L.half(), q.half(), G.half(), h.half()),
     ):
         for _ in range(2):
             got, want = layer(*inputs), general(layer, *inputs)
-            assert is_direct(got[0])
+            assert is_direct(got[0]) or got[0].dtype == torch.float16  # which is cast afterwards
             assert_same(got, want)
             assert_same(*(derivatives(o, inputs, retain_graph=True) for o in (got, want)), 1e-6)
 

@@ -94,6 +94,14 @@ def test_no_answer_depends_on_an_earlier_call_by_one_bit():
     assert all(map(torch.equal, results(), first))
 
 
+def test_a_tiny_problem_needs_no_other_code_for_another_batch_size():
+    layer, (z, top) = clipping(), draw(20)
+    (together,) = layer(z, top)
+    assert all(torch.equal(layer(z[:size], top)[0], together[:size]) for size in (1, 2, 3))
+    solver = layer._pipeline.backend.engine(True)._solver
+    assert len(solver.plans.choose(1)._compiled) == 1
+
+
 def test_threads_share_a_layer():
     layer, calls = clipping(), [draw(2) for _ in range(100)]
     with ThreadPoolExecutor(4) as pool:
@@ -107,6 +115,13 @@ def test_cotangents_of_every_kind():
     for cotangent in (g.T.contiguous().T, g[0].expand(3, 4), g.float(), negated, without_memory):
         (got,) = torch.autograd.grad(x, z, cotangent, retain_graph=True)
         torch.testing.assert_close(got + 0 * g, g * 0 + cotangent * free)
+
+
+def test_an_input_that_has_outlived_a_transform():
+    layer, (z, top), leaked = clipping(), draw(3), []
+    layer(z, top)
+    torch.func.grad(lambda value: leaked.append(2 * value) or value.sum())(z.detach())
+    torch.testing.assert_close(layer(leaked[0], top)[0], clipped(2 * z, top))
 
 
 def test_a_layer_is_freed_without_the_garbage_collector():

@@ -24,6 +24,7 @@ _HAND_OFF = 500_000  # cycles of work that make it worth waking another thread
 _SHARED_WORK = 500_000_000  # multiply-adds of a factorization that far outlasts that
 _WIDE_BYTES = 800_000_000  # a thread whose lanes would reserve more takes fewer
 _LONG_FACTORIZATION = 5_000_000  # cycles, from which idle threads justify compiling another width
+_TINY_FACTORIZATION = 10_000  # cycles, up to which empty lanes add less than a tenth to a call
 _LARGEST_BOUND = 250_000  # values in the workspace of a job that keeps its own
 
 
@@ -38,8 +39,11 @@ class Job(NamedTuple):
 
 
 def lanes_for(plan: Plan, batch: int, threads: int) -> int:
-    """Lanes pay once a few of them are full. Each width is compiled when it is first needed."""
-    if batch <= 2 or plan.widest == 1:
+    """Lanes pay once a few of them are full. Each width is compiled when it is first needed.
+
+    So a tiny problem has one width for every batch.
+    """
+    if plan.widest == 1 or (batch <= 2 and plan.costs.newton > _TINY_FACTORIZATION):
         return 1
     room, half = _WIDE_BYTES // (8 * plan.workspace[True]), WIDTH // 2
     if batch <= half * threads and plan.costs.newton > _LONG_FACTORIZATION:

@@ -8,10 +8,12 @@ Blocks of sources are read where their tensors have them. Each has an address, a
 size, the step between its samples and, if it is in single precision, its place among `doubles`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -19,6 +21,11 @@ from optlayers._engines.kernels.simd.compiler import kernel, vectorized_entry
 from optlayers._engines.kernels.simd.spans import Indices, Numbers, SpanType, _pack, spans
 
 _SIZE, _STEP, _ROOM = range(3)
+
+
+def bind(entry: Any, *arguments: Any) -> Callable[[], Any]:
+    """As `partial`, with the arguments' types looked up now, and not again at every call."""
+    return partial(entry.compile(tuple(map(typeof, arguments))), *arguments)
 
 
 def _span_at(dtype: types.Type) -> tuple[Any, Any]:
@@ -163,3 +170,11 @@ def add_products(
                     left, right = i + k * i_step, j + k * j_step
                     target[t + k * t_step] += weight * (z[left] * v[right] + v[left] * z[right])
             t, i, j = t + dt, i + di, j + dj
+
+
+@vectorized_entry
+def round_to_singles(doubles: np.ndarray, singles: np.ndarray) -> None:
+    """NumPy's cast would warn of an overflow, and torch's takes far longer on a few numbers."""
+    source, target = spans(doubles), spans(singles)
+    for i in range(len(source)):
+        target[i] = source[i]
