@@ -67,6 +67,7 @@ COMPONENTWISE_SLACK = 1e3
 DISTANCE_SLACK = 10.0  # and x must be within this many times the tolerance of the solution
 NOISE_TO_ERROR = 1e-4  # an entry below this fraction of that test's bound is rounding noise
 SINGLE_ROUNDING = 4 * 2.0**-23  # what a few operations in float32 leave
+FAINT_SLOPE = 1e-7  # an exp with a smaller share of the objective's terms may have run off
 CONE_RANGE = 1e-6  # a cone whose sides are further apart than this needs units of its own
 
 # Certificates.

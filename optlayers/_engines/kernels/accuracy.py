@@ -214,18 +214,18 @@ def adjoint_error(
 
 
 @kernel
-def _energy(problem: Problem, z: Span, rows: int, arena: Arena) -> Lanes:
+def gap_terms(problem: Problem, z: Span, rows: int, arena: Arena) -> Lanes:
     """The terms of the duality gap, with so many of the rows. No change of units alters them."""
     n, mark = len(problem.q), arena.used[0]
     Px = take(arena, n)
     multiply(problem.P, z, Px)
-    energy = abs(dot(Px, z))
+    total = abs(dot(Px, z))
     for j in range(n):
-        energy += abs(problem.q[j] * z[j])
+        total += abs(problem.q[j] * z[j])
     for i in range(rows):
-        energy += abs(problem.b[i] * z[n + i])
+        total += abs(problem.b[i] * z[n + i])
     arena.used[0] = mark
-    return energy
+    return total
 
 
 @kernel
@@ -239,7 +239,7 @@ def misfit(problem: Problem, z: Span, cost_scale: Lanes, arena: Arena) -> Lanes:
     if not (problem.strict and len(problem.cones.kinds) > 0):
         return one
     x, size = z[:n], primal_size(problem, z[:n])
-    factor = ratio(norm_inf(x) * size, cost_scale * _energy(problem, z, len(problem.b), arena))
+    factor = ratio(norm_inf(x) * size, cost_scale * gap_terms(problem, z, len(problem.b), arena))
     matters = (norm_inf(x) > _LOST * size) & (norm_inf(z[n + problem.cones.linear :]) > 0.0)
     return where(matters, maximum(factor, one), one)
 
@@ -259,7 +259,7 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
     if not len(cones.kinds):
         return lopsided
     y, zero = z[n:], 1e-13 * primal_size(problem, z[:n])
-    energy = _energy(problem, z, cones.linear, arena)
+    energy = gap_terms(problem, z, cones.linear, arena)
     for c in range(len(cones.kinds)):
         at, kind = part(cones.rows, c), cones.kinds[c]
         slack = norm_inf(s[at])

@@ -6,7 +6,8 @@ point is settled if such a step is found, and is short in the user's units.
 """
 
 from optlayers._conic.constants import NOISE_TO_ERROR, REGULARIZATION
-from optlayers._engines.kernels import accuracy, linearized
+from optlayers._engines.kernels import accuracy, linearized, saturation
+from optlayers._engines.kernels.cones.product import Layout, curved_kernel
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
 from optlayers._engines.kernels.linalg.vectors import copy, dot, fill, norm_inf, rescale
 from optlayers._engines.kernels.linearized import MAX_ROUNDS, Factors, Linearization
@@ -62,6 +63,25 @@ def _add_drift(
     return lanes
 
 
+@curved_kernel
+def _doubt_saturated(
+    cones: Layout,
+    problem: Problem,
+    best: BestIterate,
+    linear: tuple[Linearization, Factors],
+    z: Span,
+    lanes: Mask,
+    arena: Arena,
+) -> None:
+    (at, system), mark, probe = linear, arena.used[0], take(arena, len(z))
+    faint = saturation.write_probe(problem, z, lanes, probe, arena)
+    if any_lane(faint):
+        rescale(probe, at.cost_scale)
+        linearized.precondition(problem, at, system, probe, probe)
+        saturation.doubt(problem, best, z, probe, faint, arena)
+    arena.used[0] = mark
+
+
 @kernel
 def correct(
     problem: Problem,
@@ -99,5 +119,6 @@ def correct(
         cancel = lanes & accuracy.equalities_cancel(problem, z, problem.q, _DRIFT, arena)
         if any_lane(cancel):
             far |= _add_drift(problem, at, system, z, step, cancel, arena)
+    _doubt_saturated(problem.cones, problem, best, linear, z, lanes & ~far, arena)
     arena.used[0] = mark
     return lanes & far

@@ -6,6 +6,7 @@ A loss such as exp(-x) has no minimizer, yet far enough out every residual is ze
 import numpy as np
 import torch
 
+from optlayers._conic.constants import FAINT_SLOPE
 from optlayers._conic.standard_form import ConeData
 from optlayers._engines.repair import pivoted
 from optlayers._engines.repair.frame import Frame
@@ -13,7 +14,6 @@ from optlayers._engines.repair.structure import Structure, norm_inf
 
 _FAINT = 1e-12  # of its cone's largest multiplier
 _VANISHED = 1e-80  # likewise: about the range of the automorphisms
-_UNSEEN = 1e-7  # of the objective's terms
 _ROUNDING, _MOST_MOVE = 2e-16, 1e-5
 _ASTRAY = 1e60  # an x so large, beside a multiplier of zero, has been chasing it
 
@@ -50,9 +50,9 @@ def is_adrift(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray
     """
     n, r = structure.n, structure.automorphisms.exponential
     y, b = abs(z[:, n:]), np.broadcast_to(data.b.numpy(), (len(z), structure.m))
-    energy = abs(y * b).sum(1, keepdims=True)
+    energy = (abs(y * b).sum(1) + abs(z[:, :n] * data.q.numpy()).sum(1))[:, None]
     is_plain = ~np.isin(r + 1, structure.given.A_rows) & (b[:, r + 1] > 0)  # no perspective
-    faint = is_plain & (y[:, r + 2] > 0) & (y[:, r] * b[:, r + 1] < _UNSEEN * energy)
+    faint = is_plain & (y[:, r + 2] > 0) & (y[:, r] * b[:, r + 1] < FAINT_SLOPE * energy)
     adrift, samples = np.zeros(len(z), bool), np.flatnonzero(faint.any(1))
     if not len(samples) or not pivoted.fits(structure):
         return adrift

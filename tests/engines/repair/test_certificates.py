@@ -73,3 +73,12 @@ def test_partly_separable_classes_have_no_minimizer(labels):
     y, logits = cp.Parameter(6), x[0] + x[1] * np.repeat([0.0, 1.0], 3)
     layer = ConvexLayer(minimize(cp.sum(cp.logistic(logits)) - y @ logits), [y], [x])
     assert layer.solve(torch.tensor(labels, dtype=torch.float64)).status == Status.UNCONVERGED
+
+
+def test_a_class_that_never_occurs_has_no_logit():
+    logits, shares = cp.Variable(3), cp.Parameter(3)
+    problem = minimize(cp.log_sum_exp(logits) - shares @ logits, cp.sum(logits) == 0)
+    given = torch.tensor([[0.5, 0.5, 0], [1, 0, 0], [0.5, 0.5 - 1e-8, 1e-8]], dtype=torch.float64)
+    found = ConvexLayer(problem, [shares], [logits]).solve(given)
+    assert found.status.tolist() == [Status.UNCONVERGED, Status.UNCONVERGED, Status.OPTIMAL]
+    assert found.variables[0][2].softmax(0).allclose(given[2], rtol=1e-6, atol=0)
