@@ -23,6 +23,7 @@ class Automorphisms:
     Attributes:
         A_rows, A_columns: The places of A's entries, followed by those that a shear fills in.
         sides: Which rows an automorphism scales by themselves.
+        in_mean: Which rows are bounded by a mean of two sides, in a rotated or a power cone.
     """
 
     def __init__(self, pattern: Pattern) -> None:
@@ -46,6 +47,10 @@ class Automorphisms:
             *diagonals,
         ):
             self.sides[rows] = True
+
+        self.in_mean = np.zeros(self._m, bool)
+        for start, end in zip(self._means, self._ends, strict=True):
+            self.in_mean[start + 2 : end] = True
 
         rows, columns, n = pattern.A_rows.astype(np.int64), pattern.A_columns, pattern.n
         self._sheared = np.flatnonzero(np.isin(rows, self.exponential + 1))

@@ -56,6 +56,10 @@ class Frame(NamedTuple):
                 break
             K, c = abs(conditions.K), abs(conditions.c)
             s, primal = ((structure.times(K, v) + c)[:, n:] for v in (abs(z), sizes.entries))
+            # Beside a number from the data, the small entries of a cone are no noise.
+            inner = structure.automorphisms.in_mean
+            anchored = structure.by_cone(np.logical_or, inner & (c[:, n:] > 0))
+            primal = np.where(inner & anchored, s, primal)
             cost = _cost(structure, conditions, abs(z))
             y, dual = abs(z[:, n:]), sizes.entries[:, n:]
             more = structure.automorphisms.balancing(s, primal, y, dual, cost)
