@@ -4,7 +4,7 @@ The methods take g = (gx, gy) at a solution z, write (u, w), and return the rela
 """
 
 from optlayers._conic.constants import KKT_COMPONENTWISE, KKT_TOLERANCE, REGULARIZATION
-from optlayers._engines.kernels import accuracy, linearized
+from optlayers._engines.kernels import accuracy, kinks, linearized
 from optlayers._engines.kernels.cones import interior_point, product
 from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
@@ -50,6 +50,8 @@ def linearize(
     add_multiple(v, nudge * maximum(norm_inf(z[:n]), at.cost_scale * norm_inf(z[n:])), y)
     product.project(problem.cones, v, y, at.D)
     resolved = _is_resolved(problem, at, z, v, y, arena)
+    if problem.strict:
+        resolved &= ~kinks.is_at_tip(problem, z, v, arena)
     copy(right, g)
     linearized.to_right_side(problem, at, right)
     length = sqrt(dot(right[:n], right) + dot(g[n:], g[n:]))

@@ -12,7 +12,24 @@ from optlayers._engines.repair.sizes import measure
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf, ratio
 
 _WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
+_TILT = 1e-7  # of a condition's terms
 _UNSOLVED_WEIGHT = 1e-2  # which turns the 1e-4 that a gradient may be off into the tolerance
+
+
+def _weakly_active(frame: Frame) -> np.ndarray:
+    structure, n = frame.units.structure, frame.units.structure.n
+    return structure.by_cone(np.maximum, abs(frame.z[:, n:] - frame.s)) <= _WEAK * frame.size[:, n:]
+
+
+def tilt(frame: Frame, g: np.ndarray) -> np.ndarray:
+    """A small change of q along g, where several rows are weakly active, and otherwise zero.
+
+    Which of those rows can be active together shows only when the problem is moved off the kink.
+    """
+    structure, n = frame.units.structure, frame.units.structure.n
+    at_kink = _weakly_active(frame)[:, structure.cones.zero :].sum(1, keepdims=True) > 1
+    height = norm_inf((g * frame.units.unit / frame.size)[:, :n])
+    return np.where(at_kink & (height > 0), _TILT * g[:, :n] / height, 0)
 
 
 def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +39,7 @@ def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarr
     # D is the same for any positive multiple of a cone's point, so all are brought to size one.
     v = frame.z[:, n:] - frame.s
     height = structure.by_cone(np.maximum, abs(v))
-    weak = height <= _WEAK * frame.size[:, n:]
+    weak = _weakly_active(frame)
     v = np.where(weak, -1.0 * (np.arange(structure.m) < structure.linear), v / height)
 
     best = _by_engine(structure, engine, K, v, g)

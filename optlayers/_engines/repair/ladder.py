@@ -231,9 +231,20 @@ class Repair:
                 structure, self._inner, some, z[rough], self._aim, KKT_TOLERANCE, np.inf
             ).z
             frame = Frame.at(structure, data, z)
+        if (tilt := gradient.tilt(frame, _joined(g))).any():
+            frame = self._tilted(data, z, tilt)
         uw, error = gradient.differentiate(frame, self._inner, _joined(g))
         error = np.maximum(error, frame.errors.max(1) / 10)
         return Sensitivity(*self._point(uw), torch.from_numpy(error))
+
+    def _tilted(self, data: ConeData, z: np.ndarray, tilt: np.ndarray) -> Frame:
+        """The frame at the solution for q + tilt, where that is found, and else at z."""
+        moved, z = np.flatnonzero(tilt.any(1)), z.copy()
+        some = data._replace(q=data.q + torch.from_numpy(tilt)).select(torch.from_numpy(moved))
+        found = refine(self._structure, self._inner, some, z[moved], self._aim, 0.0, np.inf)
+        solved = found.errors.max(1) <= self._aim
+        z[moved[solved]], tilt[moved[~solved]] = found.z[solved], 0
+        return Frame.at(self._structure, data._replace(q=data.q + torch.from_numpy(tilt)), z)
 
     def _point(self, z: np.ndarray) -> Point:
         n = self._structure.n

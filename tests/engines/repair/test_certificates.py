@@ -82,3 +82,10 @@ def test_a_class_that_never_occurs_has_no_logit():
     found = ConvexLayer(problem, [shares], [logits]).solve(given)
     assert found.status.tolist() == [Status.UNCONVERGED, Status.UNCONVERGED, Status.OPTIMAL]
     assert found.variables[0][2].softmax(0).allclose(given[2], rtol=1e-6, atol=0)
+
+
+def test_a_denominator_without_a_cost_runs_off():
+    problem = minimize(cp.quad_over_lin(x[0] - 1, x[1]) + p * x[1] + cp.abs(x[0]))
+    found = ConvexLayer(problem, [p], [x]).solve(torch.tensor([0, 1e-18], dtype=torch.float64))
+    assert found.status.tolist() == [Status.UNCONVERGED, Status.OPTIMAL]
+    assert found.variables[0][1, 1].item() == pytest.approx(1e9)
