@@ -11,7 +11,14 @@ from optlayers._conic.constants import CONE_RANGE, NOISE_TO_ERROR
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, part
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
-from optlayers._engines.kernels.linalg.vectors import copy, dot, fill, least_positive, norm_inf
+from optlayers._engines.kernels.linalg.vectors import (
+    copy,
+    dot,
+    fill,
+    least_positive,
+    norm_inf,
+    rescale,
+)
 from optlayers._engines.kernels.problem import LEAST_CURVATURE, MOST_CURVATURE, Problem
 from optlayers._engines.kernels.simd.compiler import inline, kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, TINY, ratio
@@ -96,6 +103,9 @@ def primal_error(
         terms[i] += abs(problem.b[i])
         pooled[i] = abs(s[i]) if i >= cones.linear else like(s, 0.0)
     product.pool_max(cones, pooled)
+    for c in range(len(cones.kinds) if problem.is_graded else 0):
+        if cones.kinds[c] == EXPONENTIAL:  # no projection has added an error, so forgive rounding
+            rescale(pooled[part(cones.rows, c)], like(s, -10.0))
     for i in range(len(s)):
         error = (abs(residual[i]) + _NOISE * pooled[i]) / (terms[i] + TINY)
         worst = maximum(where(terms[i] > noise * pooled[i], error, 0.0), worst)
@@ -245,11 +255,11 @@ def misfit(problem: Problem, z: Span, cost_scale: Lanes, arena: Arena) -> Lanes:
 
 
 @inline
-def _is_steep(y: Span, s: Span, b: Span, side: int) -> Mask:
+def _is_steep(y: Span, s: Span, b: Span, side: int, zero: float) -> Mask:
     """Whether a side has variables but a tiny multiplier, which magnifies their derivative."""
     fraction = ratio(abs(y[side]), norm_inf(y))
     has_variables = abs(s[side] - b[side]) > CONE_RANGE * abs(s[side])
-    return has_variables & (fraction < CONE_RANGE) & (fraction > _ZERO)
+    return has_variables & (fraction < CONE_RANGE) & (fraction > zero)
 
 
 @kernel
@@ -262,11 +272,13 @@ def is_lopsided(problem: Problem, z: Span, s: Span, for_gradient: bool, arena: A
     energy = gap_terms(problem, z, cones.linear, arena)
     for c in range(len(cones.kinds)):
         at, kind = part(cones.rows, c), cones.kinds[c]
+        if kind == EXPONENTIAL and problem.is_graded:
+            continue
         slack = norm_inf(s[at])
         fault = slack * norm_inf(y[at]) > _ENERGY_RANGE * energy
         if kind == POWER or (kind == EXPONENTIAL and for_gradient):
             for side in range(2 if kind == POWER else 1):
-                fault |= _is_steep(y[at], s[at], b[at], side)
+                fault |= _is_steep(y[at], s[at], b[at], side, _ZERO if kind == POWER else 0.0)
         lopsided |= fault & (slack > zero)
         own = energy  # at the apex s is zero, and only b shows the sizes of the rows
         for i in range(cones.rows[c], cones.rows[c + 1]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from optlayers._conic.constants import GAP, INFO_COLUMNS, INVALID, METHOD, METHOD_CODES, STATUS
 from optlayers._engines.kernels import gradient, interior_point, newton, optimality, pdhg
+from optlayers._engines.kernels.graded import gradient as graded
 from optlayers._engines.kernels.kkt import KKTLayout, System, new_system
 from optlayers._engines.kernels.linalg.vectors import (
     nan_unless_finite,
@@ -231,5 +232,5 @@ def differentiate(
         elif steps:
             error[0] = gradient.by_minres(problem, z, g, out, steps, system.interrupts, arena)
         else:
-            error[0] = gradient.by_factoring(problem, system, z, g, out, arena)
+            error[0] = graded.by_factoring(problem, system, z, g, out, arena)
         scatter_adjoint(problem, adjoint, samples, valid, g, out, error)

@@ -27,7 +27,7 @@ from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _LEFT = 1e-7  # the step's residual, as a fraction of the distance allowed: by default, rounding
 _LEAST_DUAL = 1e-13  # multipliers below this fraction of x are noise, as in a perfect fit
-_DRIFT = 10.0  # how far the multipliers' idle part may exceed the rest
+DRIFT = 10.0  # how far the multipliers' idle part may exceed the rest
 
 
 @kernel
@@ -56,7 +56,7 @@ def _add_drift(
     for i in range(n, n + zero):
         rest = maximum(abs(z[i] - idle[i]), rest)
     size = norm_inf(idle[n:])
-    lanes &= (size > _DRIFT * rest) & (norm_inf(net) < 1e-5 * size)
+    lanes &= (size > DRIFT * rest) & (norm_inf(net) < 1e-5 * size)
     for i in range(n, n + zero):
         step[i] += where(lanes, idle[i], 0.0)
     arena.used[0] = mark
@@ -116,7 +116,7 @@ def correct(
     for j in range(n):
         far |= abs(step[j]) > distance * sizes[j]
     if best.rounding:
-        cancel = lanes & accuracy.equalities_cancel(problem, z, problem.q, _DRIFT, arena)
+        cancel = lanes & accuracy.equalities_cancel(problem, z, problem.q, DRIFT, arena)
         if any_lane(cancel):
             far |= _add_drift(problem, at, system, z, step, cancel, arena)
     _doubt_saturated(problem.cones, problem, best, linear, z, lanes & ~far, arena)

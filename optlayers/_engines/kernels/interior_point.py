@@ -15,6 +15,7 @@ from optlayers._conic.constants import ITERATIONS, OPTIMAL, STATUS, UNCONVERGED
 from optlayers._engines.kernels import kkt, newton, optimality
 from optlayers._engines.kernels.cones import interior_point, product
 from optlayers._engines.kernels.cones.interior_point import ConeScaling, Pair
+from optlayers._engines.kernels.graded import finish
 from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
@@ -45,6 +46,7 @@ from optlayers._engines.kernels.simd.spans import Arena, Span, take
 # Newton's method is tried at each of these errors in turn, and most samples end at the first. Each
 # comes with its rounds of refinement, which cost more than the solves and are needed only late.
 _GOALS = ((1e-5, 0), (1e-7, 0), (1e-9, 4), (1e-12, 4), (0.0, 4))
+_LAST_GRADED = 1e-9  # the last of them at which exponential cones get their own finish first
 _MAX_STEPS = 100  # for each goal
 _PATIENCE = 8  # steps in which the error must fall
 _NEWTON_STEPS = 5
@@ -305,10 +307,14 @@ def run(problem: Problem, best: BestIterate, system: System, arena: Arena) -> No
         copy(candidate, z)
         rescale(candidate, 1.0 / ends[1])
         rescale(candidate[n:], 1.0 / state.cost_scale)
-        newton.run(problem, best, system, candidate, _NEWTON_STEPS, running, arena)
+        copy(slack, s)
+        rescale(slack, 1.0 / ends[1])
+        if goal[0] >= _LAST_GRADED:
+            finish.run(problem.cones, problem, best, system, (candidate, slack), running, arena)
+        left = running & optimality.undecided(best)
+        if any_lane(left):
+            newton.run(problem, best, system, candidate, _NEWTON_STEPS, left, arena)
         if any_lane(running & optimality.undecided(best)):
-            copy(slack, s)
-            rescale(slack, 1.0 / ends[1])
             inner = running & optimality.undecided(best)
             optimality.update(problem, best, candidate, slack, state.residual, inner, arena)
             if problem.strict:  # a small gap does not show that an inner point is near the solution

@@ -40,7 +40,7 @@ _EXTRA_STEPS = 4  # for a sample that is nearly done, or whose b has been moved
 
 
 @kernel
-def _shift(
+def shift(
     problem: Problem, z: Span, s: Span, residual: Span, rounding: float, lanes: Mask, arena: Arena
 ) -> Mask:
     """Move b by the primal residual, in the lanes where that is only the inputs' rounding.
@@ -95,7 +95,7 @@ def run(
         running &= optimality.may_continue(best)
         stalled, slow, last_error = error > 0.5 * last_error, error > 0.1 * last_error, error
         if best.rounding and any_lane(running & slow & ~shifted):
-            moved = _shift(problem, z, s, residual, best.rounding, running & slow & ~shifted, arena)
+            moved = shift(problem, z, s, residual, best.rounding, running & slow & ~shifted, arena)
             shifted, stalled = shifted | moved, stalled & ~moved
             last_error = where(moved, HUGE, error)
         running &= ~(stalled & (error <= _NEAR))

@@ -85,6 +85,7 @@ class Problem(NamedTuple):
     rotation: Rotation
     blocks: Indices
     strict: bool  # whether the tests in `accuracy` apply
+    is_graded: bool  # whether `graded` has tested the exponential cones, which may then be lopsided
 
 
 # The places in `Problem.statistics`.
@@ -119,6 +120,7 @@ def new_problem(structure: Structure, tables: Tables, arena: Arena) -> Problem:
         structure.rotation,
         structure.blocks,
         tables.strict,
+        False,
     )
 
 

@@ -26,3 +26,8 @@ def test_a_power_of_an_absolute_value(power, slope, zero):
 
 def test_the_square_of_a_norm():
     assert slopes(cp.square(cp.norm(x)), [0, 0, 0]).tolist() == pytest.approx([1 / 3] * 3, abs=1e-5)
+
+
+def test_a_squared_absolute_value_beside_an_exponential_cone():
+    penalty = cp.sum(cp.abs(x) ** 2) + cp.exp(x[0])
+    assert slopes(penalty, [1, 0, -2])[1].item() == pytest.approx(1 / 3, abs=1e-5)

@@ -11,6 +11,7 @@ from optlayers._engines.kernels.linalg.triples import (
     Triple,
     choose,
     cross,
+    each,
     inner,
     load,
     plus,
@@ -35,11 +36,6 @@ class _Derivatives(NamedTuple):
 
 
 @inline
-def _each(a: Triple, b: Triple) -> Triple:
-    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
-
-
-@inline
 def _times_rows(rows: tuple, v: Triple) -> Triple:
     return inner(rows[0], v), inner(rows[1], v), inner(rows[2], v)
 
@@ -54,14 +50,14 @@ def _derivatives(alpha: float, y: Triple) -> _Derivatives:
     )
     inverse = 1.0 / psi
     return _Derivatives(
-        inverse, times(inverse, gradient), curvature, _each(k, reciprocals), reciprocals
+        inverse, times(inverse, gradient), curvature, each(k, reciprocals), reciprocals
     )
 
 
 @inline
 def _hessian(f: _Derivatives) -> tuple:
     """The rows of ∇²f."""
-    g, d = f.normal, _each(f.poles, f.reciprocals)
+    g, d = f.normal, each(f.poles, f.reciprocals)
     first = plus(times(g[0], g), -f.inverse, f.curvature[0])
     second = plus(times(g[1], g), -f.inverse, f.curvature[1])
     third = plus(times(g[2], g), -f.inverse, f.curvature[2])
@@ -76,7 +72,7 @@ def _hessian(f: _Derivatives) -> tuple:
 def _outer(weight: Lanes, a: Triple) -> tuple[Triple, Triple]:
     """The diagonal and the strict upper triangle of weight aa'."""
     b = times(weight, a)
-    return _each(a, b), (a[0] * b[1], a[0] * b[2], a[1] * b[2])
+    return each(a, b), (a[0] * b[1], a[0] * b[2], a[1] * b[2])
 
 
 @inline
@@ -143,7 +139,7 @@ def correct(alpha: float, dual: Span, ds: Span, dy: Span, target: Lanes, out: Sp
     total = times(0.5 * f.inverse, plus(plus(third, -rise_b, bent_a), -rise_a, bent_b))
     along = rise_a * rise_b - 0.5 * f.inverse * inner(a, bent_b) - target
     total = plus(plus(total, along, f.normal), -target, f.poles)
-    poles = _each(f.poles, _each(_each(a, f.reciprocals), _each(b, f.reciprocals)))
+    poles = each(f.poles, each(each(a, f.reciprocals), each(b, f.reciprocals)))
     store(out, plus(total, like(out, 1.0), poles))
 
 

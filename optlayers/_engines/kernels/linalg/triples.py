@@ -36,6 +36,16 @@ def times(factor: Lanes, a: Triple) -> Triple:
 
 
 @inline
+def each(a: Triple, b: Triple) -> Triple:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
+
+
+@inline
+def magnitudes(a: Triple) -> Triple:
+    return abs(a[0]), abs(a[1]), abs(a[2])
+
+
+@inline
 def plus(a: Triple, factor: Lanes, b: Triple) -> Triple:
     """a + factor b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
