@@ -32,8 +32,13 @@ class Units(NamedTuple):
     cost: Tensor
 
     @classmethod
-    def of(cls, pattern: Pattern, data: ConeData, point: Point | None = None) -> "Units":
-        """Units for finite data, from a point near the solution if there is one."""
+    def of(
+        cls, pattern: Pattern, data: ConeData, point: Point | None = None, coarse: bool = False
+    ) -> "Units":
+        """Units for finite data, from a point near the solution if there is one.
+
+        With `coarse`, like samples that share P and A still do in these units, to the bit.
+        """
         problem = scale(pattern, data)
         cost, curvature = norm_inf(problem.q), norm_inf(problem.curvature)
         if point is None:
@@ -45,6 +50,8 @@ class Units(NamedTuple):
             Y = Y.where(Y > 0, 1)
         else:
             X, Y = OptimalityTest.of(problem).sizes(problem.scaling.apply(point))
+        if coarse:
+            X, Y = _power_of_four(X), _power_of_four(X) * _power_of_four(Y / X)
         return cls(problem.scaling.column * X, problem.scaling.row * Y, X * Y)
 
     def express(self, pattern: Pattern, data: ConeData) -> ConeData:
@@ -59,6 +66,11 @@ class Units(NamedTuple):
 
     def restore(self, point: Point) -> Point:
         return Point(point.x * self.x, point.y * self.y)
+
+
+def _power_of_four(size: Tensor) -> Tensor:
+    """The nearest. A product with it has no rounding error."""
+    return torch.ldexp(torch.ones_like(size), 2 * (size.log2() / 2).round().int())
 
 
 def verify_external(pattern: Pattern, data: ConeData, point: Point, tolerance: float) -> Result:

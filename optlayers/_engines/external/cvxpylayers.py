@@ -108,9 +108,13 @@ class CVXPYLayersEngine(Engine):
         usable = (error <= KKT_TOLERANCE)[:, None]  # the backend solves for the rest
         return Sensitivity(*(z.to(device) for z in (u.where(usable, 0), w.where(usable, 0), error)))
 
+    def _units(self, data: ConeData) -> Units:
+        """Matrices that are constants of the library's layer must not change with q and b."""
+        return Units.of(self.pattern, data, coarse=not self._model.reusable)
+
     def _solve(self, data: ConeData, samples: Tensor, deadline: float) -> Point:
         """The library's point for some samples, and zeros where it has none."""
-        units, record = Units.of(self.pattern, data), torch.is_grad_enabled()
+        units, record = self._units(data), torch.is_grad_enabled()
         keys, data = keys_of(data, data.batch), units.express(self.pattern, data)
         found = Point(torch.zeros_like(data.q), torch.zeros_like(data.b))
         self._tapes.drop_used()
@@ -127,7 +131,7 @@ class CVXPYLayersEngine(Engine):
         if data.batch < len(gx):
             data = data._replace(q=data.q.expand(len(gx), -1))
         data = clean(data, finite(*data))
-        units = Units.of(pattern, data)
+        units = self._units(data)
         data, at = units.express(pattern, data), Point(point.x / units.x, point.y / units.y)
         system = AdjointSystem(pattern, data, at)
         g = units.restore(Point(gx, gy))

@@ -3,6 +3,7 @@
 import functools
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +15,7 @@ from optlayers import ConvexLayer, CVXPYLayers, Status
 from optlayers._conic.cones import Cones
 from optlayers._conic.constants import KKT_TOLERANCE, METHOD, METHOD_NAMES, OPTIMAL, STATUS
 from optlayers._engines.choice import choose_engine
-from optlayers._engines.external import cvxpy_model, tapes
+from optlayers._engines.external import cvxpy_model, cvxpylayers, tapes
 from optlayers._engines.external.cvxpylayers import CVXPYLayersEngine
 from optlayers._support import memory
 from tests.support.planted import plant, tally, through_engine
@@ -78,6 +79,17 @@ def test_the_library_itself_gives_the_answer_and_the_gradient(cones, most, monke
     monkeypatch.setattr(cvxpy_model, "MOST_PARAMETERS", most)
     monkeypatch.setattr(CVXPYLayersEngine, "_own", None)
     assert tally(solve, [0], count=2, cones=cones) == {"right": 2}
+
+
+def test_large_constant_matrices_are_compiled_once(monkeypatch):
+    monkeypatch.setattr(cvxpy_model, "MOST_PARAMETERS", 0)
+    compile_, x, p = Mock(wraps=cvxpylayers._compile), cp.Variable(3), cp.Parameter(3)
+    monkeypatch.setattr(cvxpylayers, "_compile", compile_)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [0.7 * x >= 0]), [p], [x])
+    for factor in (1, 0.37, 1e3):
+        points = factor * torch.tensor([[0.3, -0.1, 0.7], [-1.1, 0.9, 2.3]], dtype=torch.float64)
+        torch.testing.assert_close(layer(points)[0], points.relu(), rtol=0, atol=1e-7 * factor)
+    assert compile_.call_count == 1
 
 
 def test_planted_problems_of_every_kind():
