@@ -3,7 +3,8 @@
 Numba optimizes each function and turns it into machine code together with all that it calls, so a
 call tree six deep is compiled six times over. Here a kernel is only lowered to LLVM's IR, and an
 entry point links what it needs and optimizes the whole once. That takes a fifth of the time.
-Code that a problem cannot reach is not compiled at all: see `kernel_if`.
+Code that a problem cannot reach is not compiled at all: see `kernel_if`. The way to the IR is in
+`passes.py`, `lowering.py` and `convention.py`.
 """
 
 import contextlib

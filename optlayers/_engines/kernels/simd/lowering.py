@@ -1,8 +1,8 @@
 """From Numba's typed IR to LLVM's, in few instructions.
 
 Numba keeps most values in memory, and spends about a hundred instructions on a loop. LLVM removes
-all that, but only after Python has made and printed it, which takes far longer. Anything
-not handled here is Numba's.
+all that, but only after Python has made and printed it, which takes far longer. Anything not
+handled here is Numba's.
 """
 
 import operator
@@ -23,6 +23,10 @@ _WITHOUT_EFFECT = (ir.InsertValue, ir.ExtractValue, ir.LoadInstr, ir.GEPInstr)
 
 class Lower(lowering.Lower):
     """A function that is called from outside keeps Numba's convention, and a kernel has ours."""
+
+    def init(self) -> None:
+        super().init()
+        self._operators: dict[tuple, Any] = {}
 
     def _find_singly_assigned_variable(self) -> None:
         """These variables need no memory. Numba finds only those that stay within one block."""
@@ -96,10 +100,10 @@ class Lower(lowering.Lower):
     def _apply(self, op: Any, signature: Any, variables: tuple, resty: types.Type | None) -> Any:
         """An operator, without the search through all of Numba's templates at each use."""
         context, typing = self.context, self.context.typing_context
-        function = typing.resolve_value_type(op)
-        emit = context.get_function(
-            function, typing.resolve_function_type(function, signature.args, {})
-        )
+        if (emit := self._operators.get((op, signature.args))) is None:
+            function = typing.resolve_value_type(op)
+            exact = typing.resolve_function_type(function, signature.args, {})
+            emit = self._operators[op, signature.args] = context.get_function(function, exact)
         result = emit(self.builder, tuple(map(self._cast_var, variables, signature.args)))
         if resty is None:
             return result

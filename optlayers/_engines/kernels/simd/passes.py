@@ -4,7 +4,7 @@ import copy
 import functools
 from typing import Any
 
-from numba.core import compiler, errors, ir, typed_passes, typing, untyped_passes
+from numba.core import compiler, errors, ir, ir_utils, ssa, typed_passes, typing, untyped_passes
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.rewrites.static_raise import RewriteConstRaises
 
@@ -16,15 +16,20 @@ _CONSTANTS = (ir.Const, ir.Global, ir.FreeVar)
 class _Typing(typing.Context):
     """It remembers its answers. Numba tries every template anew, and words each failure."""
 
-    signatures: dict[tuple, Any]
+    answers: dict[tuple, Any]
 
     def resolve_function_type(self, func: Any, args: Any, kws: dict) -> Any:
         if kws or isinstance(func, str):  # as for a constant index, which is no type
             return super().resolve_function_type(func, args, kws)
         key = func, *args
-        if (signature := self.signatures.get(key)) is None:
-            signature = self.signatures[key] = super().resolve_function_type(func, args, kws)
+        if (signature := self.answers.get(key)) is None:
+            signature = self.answers[key] = super().resolve_function_type(func, args, kws)
         return signature
+
+    def resolve_getattr(self, typ: Any, attr: str) -> Any:
+        if (found := self.answers.get((attr, typ))) is None:
+            found = self.answers[attr, typ] = super().resolve_getattr(typ, attr)
+        return found
 
     def resolve_value_type(self, val: Any) -> Any:
         known = self._lookup_global(val) if callable(val) else None
@@ -35,7 +40,7 @@ class _Typing(typing.Context):
 def _remembering(context: typing.Context) -> _Typing:
     """A twin of Numba's context, with which it shares all that is registered."""
     twin: Any = copy.copy(context)
-    twin.__class__, twin.signatures = _Typing, {}
+    twin.__class__, twin.answers = _Typing, {}
     return twin
 
 
@@ -78,6 +83,27 @@ def _may_be_constant(code: ir.FunctionIR, variable: ir.Var) -> bool:
     return isinstance(value, _CONSTANTS)
 
 
+# Numba's versions of these two also work out when each variable dies, for its reference counts.
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _ToSSA(untyped_passes.ReconstructSSA):
+    _name = "optlayers_to_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        code = state.func_ir = ssa.reconstruct_ssa(state.func_ir)
+        code._definitions = ir_utils.build_definitions(code.blocks)
+        return True
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _FromSSA(typed_passes.PreLowerStripPhis):
+    _name = "optlayers_from_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        code = state.func_ir = self._strip_phi_nodes(state.func_ir)
+        code._definitions = ir_utils.build_definitions(code.blocks)
+        return True
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Lowering(typed_passes.BaseNativeLowering):
     _name = "optlayers_lowering"
@@ -89,9 +115,9 @@ _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
     _MarkConstants,
-    untyped_passes.ReconstructSSA,
+    _ToSSA,
     typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
+    _FromSSA,
     _Lowering,
     typed_passes.NoPythonBackend,
 )
