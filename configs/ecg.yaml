@@ -3,6 +3,7 @@ seed_everything: 0
 model:
   rounds: 2
   width: 24
+  components: 48
   learning_rate: 0.005
 data:
   window: 64

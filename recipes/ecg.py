@@ -14,7 +14,7 @@ from optlayers.learned import LearnedSolver
 
 from ._runs.results import color
 from ._runs.rivals import train_rival
-from ._sensing.mixture import Mixture
+from ._sensing.mixture import Mixture, unseen_estimates
 from ._sensing.refiner import (
     LAYER_BASES,
     SQUARES_BASES,
@@ -45,22 +45,25 @@ class Model(Recipe[Data]):
     matrix: Tensor
     unit: Tensor
 
-    def __init__(self, rounds: int = 2, width: int = 24, **common: Any) -> None:
+    def __init__(
+        self, rounds: int = 2, width: int = 24, components: int = 12, **common: Any
+    ) -> None:
         """A mixture's estimate, which a network and a layer refine in turn.
 
         Args:
             rounds: How many times the network and the layer act.
             width: The channels of the network.
+            components: The Gaussians in the mixture.
         """
         super().__init__(**common)
-        check_positive("model", rounds=rounds, width=width)
-        self.rounds, self.width = rounds, width
+        check_positive("model", rounds=rounds, width=width, components=components)
+        self.rounds, self.width, self.components = rounds, width, components
         # Inside, columns have unit length and signals unit mean square, so any units will do.
         matrix = torch.tensor(common["instance"]["matrix"], dtype=torch.float64)
         self.gain = float(matrix.square().sum(0).mean().sqrt())
         self.register_buffer("matrix", matrix / self.gain)
         self.register_buffer("unit", torch.ones(()))
-        self.mixture = Mixture(*matrix.shape)
+        self.mixture = Mixture(*matrix.shape, components=components)
         layer = correcting_layer(self.matrix, self.backend)
         self.refiner = Refiner(layer, rounds, width, LAYER_BASES)
 
@@ -69,16 +72,20 @@ class Model(Recipe[Data]):
             samples["energy"] = samples["signals"].square().sum(1).mean().expand(count(samples))
         train = data.sets["train"]
         self.unit = train["signals"].square().mean().sqrt()
-        signals = train["signals"] / self.unit
-        noise = float((self.measured(train) - signals @ self.matrix.T).square().mean().sqrt())
-        self.mixture.fit(signals, self.matrix, max(noise, LEAST_NOISE), data.seed)
+        signals, b = train["signals"] / self.unit, self.measured(train)
+        noise = max(float((b - signals @ self.matrix.T).square().mean().sqrt()), LEAST_NOISE)
+        self.mixture.fit(signals, self.matrix, noise, data.seed)
+        train["start"] = unseen_estimates(
+            signals, b, self.matrix, noise, self.components, data.seed
+        )
 
     def measured(self, batch: Batch) -> Tensor:
         return batch["measurements"] / (self.gain * self.unit)
 
     def refine(self, refiner: Refiner, batch: Batch) -> Tensor:
         b = self.measured(batch)
-        return self.unit * refiner(self.mixture(b), self.matrix, b)
+        start = batch["start"] if "start" in batch else self.mixture(b)
+        return self.unit * refiner(start, self.matrix, b)
 
     def forward(self, batch: Batch) -> Tensor:
         return self.refine(self.refiner, batch)

@@ -2,13 +2,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from sklearn.mixture import GaussianMixture
 
-from optlayers.recipes._sensing.mixture import Mixture
+from optlayers.recipes._sensing.mixture import Mixture, fit_gaussians
 from optlayers.recipes._sensing.refiner import correcting_layer, correcting_squares
 from optlayers.recipes.ecg import Data, Model
 from tests.recipes.running import command, train
 
 SMALL = ("--data.window", 16, "--data.measurements", 6, "--model.width", 8, "--model.rounds", 1)
+SMALL += ("--model.components", 12)
 
 
 def test_predict_gives_the_reported_decibels(tmp_path):
@@ -64,6 +66,17 @@ def test_the_mixture_finds_the_component_that_a_signal_came_from():
     """Each signal lies on one of two lines, which two measurements tell apart and one fixes."""
     lines, A = torch.randn(2, 6).double(), torch.randn(2, 6).double()
     signals = (2 + torch.rand(400, 1)) * lines[torch.arange(400) % 2]
-    mixture = Mixture(2, 6).double()
+    mixture = Mixture(2, 6, 12).double()
     mixture.fit(signals, A, 1e-3, seed=0)
     torch.testing.assert_close(mixture(signals @ A.T), signals, atol=0.02, rtol=0)
+
+
+def test_the_mixture_is_fitted_as_scikit_learn_fits_it():
+    random = np.random.default_rng(0)
+    points = np.vstack([random.normal(0, 1, (600, 3)), random.normal(2, [0.3, 1, 2], (400, 3))])
+    weights, means, covariances = fit_gaussians(torch.tensor(points), 2, seed=0)
+    other = GaussianMixture(2, tol=1e-9, max_iter=1000, means_init=means.numpy(), random_state=0)
+    other.fit(points)
+    np.testing.assert_allclose(weights, other.weights_, atol=0.005)
+    np.testing.assert_allclose(means, other.means_, atol=0.01)
+    np.testing.assert_allclose(covariances, other.covariances_, atol=0.02)
