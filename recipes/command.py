@@ -89,7 +89,9 @@ def study(arguments: Sequence[str]) -> int:
     files = {table: path for table, path in options.items() if path}
     if files and name != "stigler":
         parser.error("only the study stigler takes --foods and --requirements")
-    _module(f"studies.{name}").run(_module("_runs.plots").new_folder(out), **files)
+    folder = _module("_runs.plots").new_folder(out)
+    with _module("_runs.progress").working(f"Running the study {name}"):
+        _module(f"studies.{name}").run(folder, **files)
     print(f"Wrote {out / 'report.png'}")
     return 0
 

@@ -165,6 +165,12 @@ class Recipe(LightningModule, Generic[Data]):
         """How long a rival may train."""
         return self.earlier_steps + self.history[-1][0]
 
+    @property
+    def improved(self) -> bool:
+        """Whether the best weights are trained ones, and not those of `prepare`."""
+        first, *later = (score for _, score in self.history)
+        return bool(self.earlier_steps) or min(later, default=first) < first
+
     def begin(self, data: Data, earlier: dict[str, Any] | None = None) -> None:
         """Prepare for training, which may go on from the best weights of an `earlier` checkpoint.
 

@@ -17,8 +17,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import disable_possible_user_warnings
 
 from ._runs.comparison import compare
+from ._runs.epoch_lines import EpochLines
 from ._runs.folder import CONFIG, Run, read_checkpoint
-from ._runs.progress import EpochLines, working
+from ._runs.progress import working
 from ._runs.results import report
 from .errors import InputError, warn
 from .examples import Examples

@@ -66,11 +66,15 @@ def verdict(model: Recipe, outcomes: dict[str, Outcome]) -> str:
     result = f"a lead over {_and(beaten)}" if beaten else "no lead"
     limits = [f"only ties with {_and(tied)}"] if tied else []
     limits += [f"is behind {_and(ahead)}"] if ahead else []
-    result += f"; it {', and '.join(limits)}." if limits else "."
+    result += (
+        f"; {'it' if model.improved else 'the model'} {', and '.join(limits)}." if limits else "."
+    )
     if not rivals or len(outcomes["learned"].decisions) < FEWEST:
         return "There are too few rivals or test samples for a comparison."
     unlike = f", unlike {_and(faulty)}" if faulty else ""
     guarantee = f"The layer gives {model.guarantee}{unlike}. " if model.guarantee else ""
+    if not model.improved:  # Any lead is then that of the first fit.
+        return f"{guarantee}Training did not improve on the first weights, which have {result}"
     return f"{guarantee}Learning through the layer brought {result}"
 
 

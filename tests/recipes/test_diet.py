@@ -177,7 +177,8 @@ def test_a_history_with_gaps_is_never_filled_from_the_future(tmp_path, tables, c
 def test_an_array_of_features_is_in_the_order_of_the_training_file(tmp_path, tables):
     days = history(tmp_path / "days.csv", ["wind", "rain"])
     files = [f"--data.{name}={path}" for name, path in (tables | {"train": days}).items()]
-    train("diet", tmp_path / "run", *files, "--trainer.max_epochs", 0)
+    result = train("diet", tmp_path / "run", *files, "--trainer.max_epochs", 0, "--data.test", days)
+    assert "Training did not improve on the first weights" in result["verdict"]
     np.save(tmp_path / "days.npy", np.array([row[1:3] for row in read(days)[1:]], float))
     model = Model.restore(checkpoint(tmp_path / "run"))
     with pytest.warns(UserWarning, match="training file's order: 'wind', 'rain'"):
