@@ -63,7 +63,7 @@ class Model(Recipe[Data]):
         self.gain = float(matrix.square().sum(0).mean().sqrt())
         self.register_buffer("matrix", matrix / self.gain)
         self.register_buffer("unit", torch.ones(()))
-        self.mixture = Mixture(*matrix.shape, components=components)
+        self.mixture = Mixture(len(matrix), matrix.shape[1], components)
         layer = correcting_layer(self.matrix, self.backend)
         self.refiner = Refiner(layer, rounds, width, LAYER_BASES)
 

@@ -58,9 +58,9 @@ def unseen_estimates(
 
     A mixture recovers its own training signals too well to show a network what errors it will make.
     """
-    estimates = []
+    estimates: list[Tensor] = []
     for measured, others in zip(measurements.chunk(2), signals.chunk(2)[::-1], strict=True):
-        mixture = Mixture(*matrix.shape, components=(components + 1) // 2).to(signals)
+        mixture = Mixture(len(matrix), matrix.shape[1], (components + 1) // 2).to(signals)
         mixture.fit(others, matrix, noise, seed)
         estimates += map(mixture, measured.split(CHUNK))
     return torch.cat(estimates)
