@@ -25,6 +25,7 @@ from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _ROUNDS = 3, 10  # the fewest proximal steps, and the most
 _GOAL = 1e-10
+_PASSES = 8  # each carries a size from the entries to the conditions beside them
 _FLOOR = 1e-4  # an entry that is zero but for rounding counts as this much of its own condition
 
 
@@ -84,7 +85,8 @@ def _measure(framed: Problem, frame: Frame, uw: Span, g: Span, arena: Arena) -> 
     fill(sizes, 1.0)
     frames.times_magnitudes(framed, sizes, weights, work)
     fill(terms, 0.0)
-    for share in (1.0, 1.0, 1.0, _FLOOR):
+    for done in range(1, _PASSES + 1):
+        share = _FLOOR if done == _PASSES else 1.0
         for k in range(len(uw)):
             sizes[k] = abs(uw[k]) + terms[k] / (1.0 + weights[k])
         _spread_in_cones(framed.cones, frame, len(work), sizes)

@@ -11,6 +11,7 @@ A `ray` is the span that holds all this for one cone.
 
 from typing import NamedTuple
 
+from optlayers._engines.kernels.cones import exponential
 from optlayers._engines.kernels.linalg.triples import (
     Triple,
     choose,
@@ -119,7 +120,9 @@ def settle(ray: Span, point: Row, sizes: Row) -> None:
     nil_t = where(ray[_KNOWN_U] > 0.0, 0.0, _NIL * s_side)
     r = where(t_side < nil_t, minimum(s[0], -_LOG_NIL * s_side), rho * s_side)
     v = where(rho > _LOG_NIL, maximum(y[1], (_LOG_NIL - 1.0) * u), (rho - 1.0) * u)
-    store(s, (where(active, r, minimum(s[0], r)), s_side, t_side))
+    # An inactive cone keeps a slack that lies inside it. The ray's was read from a vanishing y.
+    is_kept = ~active & exponential.contains(load(s))
+    store(s, choose(is_kept, load(s), (where(active, r, minimum(s[0], r)), s_side, t_side)))
     store(y, choose(active, (-u, v, u * s_side / t_side), (zero, zero, zero)))
 
     # An entry also counts for what a relative change in another would make of it.
