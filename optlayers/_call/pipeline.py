@@ -10,7 +10,7 @@ from torch import Tensor
 
 from optlayers._autograd import implicit
 from optlayers._autograd.kkt_solve import BackwardContext
-from optlayers._call import devices, direct, limits, masking
+from optlayers._call import cancellation, devices, direct, limits, masking
 from optlayers._call.advice import ZeroGradientWatch
 from optlayers._call.frames import Unusual
 from optlayers._call.inputs import Batch, bind
@@ -153,6 +153,10 @@ class Pipeline:
             if found
             else self.backend.solve(data, start, batch.shape, batch.rounding, measure)
         )
+        if not optimal and batch.rounding and not (self.backend.unrolls or self.backend.truncates):
+            found = Result(x, y, info)
+            x, y, info = cancellation.retry(self.program, self.backend, batch, values, data, found)
+            optimal = not info[:, STATUS].any()
         if invalid is not None and invalid.any():  # it need not have reached the cone data
             info, optimal = info.clone(), False
             info[invalid.expand(batch.size), STATUS] = INVALID

@@ -243,4 +243,4 @@ def _on_cpu(tensor: Tensor) -> Tensor:
 
 def _is_single(v: Tensor) -> bool:
     """Whether v looks like float32 numbers that were cast to float64, and not like round ones."""
-    return bool((v.float() == v).all() and (v.half() != v).any())
+    return bool((v.float() == v).all() and ((v.half() != v) & (256 * v % 1 != 0)).any())

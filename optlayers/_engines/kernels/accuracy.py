@@ -7,7 +7,7 @@ more than itself only up to the largest entry of its own variable, or where it i
 both sets of units. A sample that fails is solved again by `_engines.repair`.
 """
 
-from optlayers._conic.constants import CONE_RANGE, NOISE_TO_ERROR
+from optlayers._conic.constants import CONE_RANGE, NOISE_TO_ERROR, SIZE_FLOOR
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, POWER, part
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
@@ -198,14 +198,16 @@ def adjoint_error(
     n, noise, mark = len(problem.q), NOISE_TO_ERROR * aim, arena.used[0]
     sizes, terms, anchors = take(arena, len(uw)), take(arena, len(uw)), take(arena, n)
     allowance, size = take(arena, len(uw) - n), norm_inf(uw)
-    floor_primal(problem, uw[:n], size, noise, sizes[:n])
+    # Where P is stiff beside the weight, a u far below w is no noise.
+    stiffness = maximum(SIZE_FLOOR * weight * problem.statistics[MOST_CURVATURE], 1.0)
+    floor_primal(problem, uw[:n], size / stiffness, noise, sizes[:n])
     _write_sizes(uw[n:], problem.scale[n:], size, noise, allowance)
     for i in range(len(allowance)):
         sizes[n + i], allowance[i] = abs(uw[n + i]), NOISE_TO_ERROR * allowance[i]
     multiply_magnitudes(problem.A, sizes, terms[n:])
     for i in range(n, len(uw)):
         # Only (I - D)w is a term, which the others bound. All of w would hide an error in u.
-        terms[i] += abs(g[i]) + noise * (sizes[i] + allowance[i - n])
+        terms[i] += abs(g[i]) + noise * (sizes[i] + allowance[i - n]) / stiffness
     product.pool_max(problem.cones, terms[n:])
     product.pool_max(problem.cones, sizes[n:])
     multiply_magnitudes(problem.At, sizes[n:], terms[:n])

@@ -30,7 +30,7 @@ _MOST_MISFIT = 1e5  # beyond this, rounding in x spoils D
 # Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
 # for it. A weakly active constraint (s = y = 0) has no unique derivative. First treat it as
 # inactive, then with less regularization, then as active.
-INACTIVE = -1e-14
+INACTIVE = -1e-12
 _ATTEMPTS = (
     (REGULARIZATION, INACTIVE, 0.0),
     (1e-11, INACTIVE, 10 * _GOAL),

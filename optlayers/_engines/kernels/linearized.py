@@ -104,9 +104,12 @@ def left_side(problem: Problem, at: Linearization, z: Span, out: Span, work: Spa
     multiply(problem.At, z[n:], out[:n])
     add_multiple(out[:n], at.cost_scale, work)
     multiply(problem.A, z, out[n:])
-    add_multiple(out[n:], like(z, 1.0), z[n:])
+    linear = n + problem.cones.linear
+    add_multiple(out[linear:], like(z, 1.0), z[linear:])
     product.apply(problem.cones, at.D, at.D.spectrum, out[n:], out[n:])
-    add_multiple(out[n:], like(z, -1.0), z[n:])
+    add_multiple(out[linear:], like(z, -1.0), z[linear:])
+    for i in range(n, linear):  # a large w would round Au away if it were added and taken off
+        out[i] -= (1.0 - at.D.spectrum[i - n]) * z[i]
 
 
 @inline

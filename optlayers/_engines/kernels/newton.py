@@ -13,7 +13,7 @@ from optlayers._conic.constants import (
     STATUS,
     UNCONVERGED,
 )
-from optlayers._engines.kernels import accuracy, forward_error, linearized, optimality
+from optlayers._engines.kernels import accuracy, forward_error, linearized, multipliers, optimality
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.linalg.sparse import multiply
 from optlayers._engines.kernels.linalg.vectors import (
@@ -83,7 +83,7 @@ def run(
     weight = 1.0 / at.cost_scale
     reach = _DIVERGED * (norm_inf(x) + norm_inf(y) * at.cost_scale + norm_inf(problem.b))
     last_error, shifted = like(z, HUGE), running & ~running
-    unchecked = unsettled = shifted
+    unchecked = unsettled = released = shifted
     for taken in range(steps + _EXTRA_STEPS + 1):
         linearized.argument(problem, at, z, s)
         product.project(problem.cones, s, y, at.D)
@@ -100,7 +100,7 @@ def run(
             last_error = where(moved, HUGE, error)
         running &= ~(stalled & (error <= _NEAR))
         if taken >= steps:
-            running &= shifted | (error <= _NEAR)
+            running &= shifted | released | (error <= _NEAR)
         running &= like(z, taken) < steps + _EXTRA_STEPS
         if not any_lane(running | unchecked):
             break
@@ -116,8 +116,11 @@ def run(
             running &= norm_inf(step) <= reach
             rescale(step[n:], weight)
         else:  # the lanes that have passed wait for each other, so that they are checked at once
-            vectors = z, residual, step
-            running = forward_error.correct(problem, best, (at, system), vectors, unchecked, arena)
+            linear, vectors = (at, system), (z, residual, step)
+            running = forward_error.correct(problem, best, linear, vectors, unchecked, arena)
+            once = unchecked & ~released & (best.info[STATUS] == OPTIMAL)
+            once = multipliers.release(problem, best, linear, (z, step), once, arena)
+            running, released = running | once, released | once
             best.info[STATUS] = where(running, UNCONVERGED, best.info[STATUS])
             unchecked, unsettled = running & ~running, unsettled | running
         if not any_lane(running | unchecked):

@@ -71,8 +71,8 @@ def is_adrift(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray
 
 def hides_objective(
     structure: Structure, data: ConeData, z: np.ndarray, error: np.ndarray
-) -> np.ndarray:
-    """Whether x is so large that the duality gap, or a dual error this small, rivals the cost."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the duality gap rivals the cost, and whether x is so large that this error does."""
     n = structure.n
     K, c = structure.conditions(data, np.zeros((len(z), structure.m)))
     x = z * (np.arange(z.shape[1]) < n)
@@ -80,4 +80,5 @@ def hides_objective(
     curvature = (x * structure.times(K, x)).sum(1)
     gap = abs(curvature + (c * (2 * x - z)).sum(1))
     objective = abs(curvature) + abs(c * z).sum(1)
-    return c[:, :n].any(1) & (gap + error * terms > 1e-3 * objective)
+    least = np.where(c[:, :n].any(1), 1e-3 * objective, np.inf)
+    return gap > least, error * terms > least

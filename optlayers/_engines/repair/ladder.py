@@ -203,7 +203,8 @@ class Repair:
             is_refined = refined.errors.max(1) <= self._aim
             # Rounding can make a singular P indefinite, and so add stationary points far away.
             error = np.maximum(refined.errors[:, 1], rounding / 100)
-            hides = attainment.hides_objective(structure, some, refined.z, error)
+            hides, is_lost = attainment.hides_objective(structure, some, refined.z, error)
+            hides, is_refined = hides | is_lost, is_refined & ~is_lost
             info[at[is_refined & ~hides], STATUS] = OPTIMAL
             # A refined point may have no objective to speak of, so it is kept in case of need.
             info[at[hides], GAP] = np.where(is_refined[hides], self._tolerance, 1)

@@ -57,7 +57,7 @@ def refine(
     samples, least, stalls = np.arange(len(z)), np.full(len(z), np.inf), np.zeros(len(z), int)
     for _ in range(_MOST_ROUNDS):
         frame = Frame.at(structure, data.select(torch.from_numpy(samples)), z)
-        frame.residual[frame.errors[:, 0] <= rounding, structure.n :] = 0
+        _forgive(frame, rounding)
         better = frame.errors.max(1) < best.errors[samples].max(1)
         best.z[samples[better]] = frame.units.restore(frame.z)[better]
         best.errors[samples[better]] = frame.errors[better]
@@ -88,6 +88,13 @@ def refine(
     return _finish(structure, data, best, aim) if not rounding and pivoted.fits(structure) else best
 
 
+def _forgive(frame: Frame, rounding: float) -> None:
+    """Only in linear rows: in a cone, rounding beside one entry can be the whole of another."""
+    structure = frame.units.structure
+    linear = slice(structure.n, structure.n + structure.linear)
+    frame.residual[frame.errors[:, 0] <= rounding, linear] = 0
+
+
 def _finish(structure: Structure, data: ConeData, best: Refined, aim: float) -> Refined:
     """One more Newton step, kept if it helps: a poor condition magnifies even the aim."""
     error = best.errors.max(1)
@@ -108,7 +115,7 @@ def distance(structure: Structure, data: ConeData, z: np.ndarray, rounding: floa
     if not pivoted.fits(structure):
         return np.full(len(z), np.inf)
     frame, n = Frame.at(structure, data, z), structure.n
-    frame.residual[frame.errors[:, 0] <= rounding, n:] = 0
+    _forgive(frame, rounding)
     v, safe = frame.z[:, n:] - frame.s, pivoted.REGULARIZATIONS[0]
     step = pivoted.System(structure, frame.conditions.K, v, safe).solve(frame.residual)
     sizes = structure.by_variable(np.maximum, (frame.size * frame.units.unit)[:, :n])

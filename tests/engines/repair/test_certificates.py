@@ -89,3 +89,11 @@ def test_a_denominator_without_a_cost_runs_off():
     found = ConvexLayer(problem, [p], [x]).solve(torch.tensor([0, 1e-18], dtype=torch.float64))
     assert found.status.tolist() == [Status.UNCONVERGED, Status.OPTIMAL]
     assert found.variables[0][1, 1].item() == pytest.approx(1e9)
+
+
+def test_risk_parity_with_a_singular_covariance_has_no_minimizer():
+    weights, covariance = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
+    problem = minimize(cp.quad_form(weights, covariance) - cp.sum(cp.log(weights)))
+    differences = torch.eye(3, dtype=torch.float64).diff(dim=0)
+    layer = ConvexLayer(problem, [covariance], [weights], backend=PDHG(max_iterations=500))
+    assert layer.solve(differences.T @ differences).status == Status.UNCONVERGED

@@ -139,3 +139,32 @@ def test_noise_for_a_zero_beside_a_fractional_power():
     layer = ConvexLayer(minimize(cp.sum(cp.power(cp.abs(x), 1.5)) - p @ x), [p], [x])
     gains[:, 4:] = 1e-17
     assert_follows(layer, lambda p: [p * p.abs() / 2.25], gains)
+
+
+def test_large_integers_are_not_taken_for_rounded_numbers():
+    moments = np.vander(np.arange(2015.0, 2019), 3).T
+    x, b = cp.Variable(4), cp.Parameter(3)
+    layer = ConvexLayer(minimize(cp.sum_squares(x), moments @ x == b), [b], [x])
+    assert layer(double(moments[:, 1]))[0].tolist() == pytest.approx([0.15, 0.55, 0.45, -0.15])
+
+
+def test_a_small_difference_of_float32_marginals():
+    incidence = np.roll(np.eye(6), 1, 0) - np.eye(6)
+    flow, supply, demand = cp.Variable(6), cp.Parameter(6), cp.Parameter(6)
+    problem = minimize(cp.sum_squares(flow), incidence @ flow == supply - demand)
+    layer, (a, b) = (
+        ConvexLayer(problem, [supply, demand], [flow]),
+        (1e-3 * torch.randn(2, 20, 6)).softmax(2),
+    )
+    expected = (a - b).double() @ double(np.linalg.pinv(incidence)).T
+    torch.testing.assert_close(layer(a, b)[0].double(), expected, atol=3e-7, rtol=0)
+    assert set(layer.solve(a, 1.0001 * b).status.tolist()) == {Status.INFEASIBLE}
+
+
+def test_noise_for_a_weight_hides_no_gradient():
+    u, state, drift, weights = cp.Variable(), cp.Variable((2, 2)), cp.Parameter(2), [0.05, 3e-17]
+    dynamics = state[0] == 1, state[1] == cp.multiply(drift, state[0]) + u * np.array([-0.15, 0.54])
+    problem = minimize(cp.square(state[1]) @ weights + 0.1 * u**2, *dynamics, cp.abs(u) <= 0.4)
+    given = double([0, 0]).requires_grad_()
+    ConvexLayer(problem, [drift], [u])(given)[0].backward()
+    assert given.grad[0].item() == pytest.approx(0.15 * 0.05 / (0.1 + 0.05 * 0.15**2))

@@ -12,7 +12,7 @@ from optlayers._conic.constants import (
     OPTIMAL,
     STATUS,
 )
-from optlayers._engines.kernels import accuracy, forward_error, kkt, newton, optimality, saturation
+from optlayers._engines.kernels import accuracy, kkt, multipliers, newton, optimality, saturation
 from optlayers._engines.kernels.cones.product import Layout, curved_kernel
 from optlayers._engines.kernels.graded import frame as frames
 from optlayers._engines.kernels.graded import model as models
@@ -129,7 +129,7 @@ def _is_near(problem: Problem, best: BestIterate, model: Model, step: Span, aren
     for k in range(n + problem.cones.zero, n + problem.cones.linear):
         near &= (model.z[k] == 0.0) | (abs(step[k]) <= distance * _REACH * size_of(model.frame, k))
     if best.rounding:
-        near &= ~accuracy.equalities_cancel(problem, model.z, problem.q, forward_error.DRIFT, arena)
+        near &= ~accuracy.equalities_cancel(problem, model.z, problem.q, multipliers.DRIFT, arena)
     arena.used[0] = mark
     return near
 
