@@ -13,7 +13,7 @@ from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.lanes import Mask, any_lane, like, where
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
-_WEAK = 1e-12  # of the solution's size
+_WEAK = 1e-11  # of the solution's size
 _MARGIN = 1.01  # by which a sum must exceed its largest term, or fall short of its magnitudes
 
 

@@ -8,7 +8,7 @@ from optlayers._conic.constants import DOUBTFUL, FAINT_SLOPE, STATUS
 from optlayers._engines.kernels import accuracy
 from optlayers._engines.kernels.cones.product import EXPONENTIAL, Layout
 from optlayers._engines.kernels.linalg.sparse import multiply, multiply_magnitudes
-from optlayers._engines.kernels.linalg.vectors import fill
+from optlayers._engines.kernels.linalg.vectors import fill, norm_inf
 from optlayers._engines.kernels.optimality import BestIterate
 from optlayers._engines.kernels.problem import Problem
 from optlayers._engines.kernels.simd.compiler import inline, kernel
@@ -20,21 +20,26 @@ _MOST_MOVE = 1e5  # of exp's argument. Along a flat direction only δ limits it,
 
 
 @inline
-def _is_faint(problem: Problem, cones: Layout, c: int, y: Span, energy: Lanes) -> Mask:
+def _is_faint(problem: Problem, cones: Layout, c: int, y: Span, sizes: tuple[Lanes, Lanes]) -> Mask:
     """Whether a cone is an active exp, with no perspective, whose slope hardly counts."""
-    r = cones.rows[c]
-    width = problem.b[r + 1]
-    return (width > 0.0) & (y[r + 2] > 0.0) & (abs(y[r]) * width < FAINT_SLOPE * energy)
+    r, (energy, dual) = cones.rows[c], sizes
+    width, is_active = problem.b[r + 1], y[r + 2] > FAINT_SLOPE * dual  # and not by noise alone
+    return (width > 0.0) & is_active & (abs(y[r]) * width < FAINT_SLOPE * energy)
+
+
+@inline
+def _sizes(problem: Problem, z: Span, arena: Arena) -> tuple[Lanes, Lanes]:
+    return accuracy.gap_terms(problem, z, len(problem.b), arena), norm_inf(z[len(problem.q) :])
 
 
 @kernel
 def write_probe(problem: Problem, z: Span, lanes: Mask, out: Span, arena: Arena) -> Mask:
     """Say which lanes have a faint exp. If any does, write a right side as large as the terms."""
     cones, n, mark, faint = problem.cones, len(problem.q), arena.used[0], lanes & ~lanes
-    energy = accuracy.gap_terms(problem, z, len(problem.b), arena)
+    whole = _sizes(problem, z, arena)
     for c in range(len(cones.kinds)):
         if cones.kinds[c] == EXPONENTIAL:
-            faint |= lanes & _is_faint(problem, cones, c, z[n:], energy)
+            faint |= lanes & _is_faint(problem, cones, c, z[n:], whole)
     if any_lane(faint):
         sizes = take(arena, len(problem.b))
         for i in range(len(sizes)):
@@ -54,15 +59,12 @@ def doubt(
 ) -> None:
     """Call doubtful the lanes in which the response to the probe moves a faint exp far."""
     cones, n, mark, adrift = problem.cones, len(problem.q), arena.used[0], lanes & ~lanes
-    energy, moves = (
-        accuracy.gap_terms(problem, z, len(problem.b), arena),
-        take(arena, len(problem.b)),
-    )
+    whole, moves = _sizes(problem, z, arena), take(arena, len(problem.b))
     multiply(problem.A, response, moves)
     for c in range(len(cones.kinds)):
         if cones.kinds[c] == EXPONENTIAL:
             r = cones.rows[c]
             far = abs(moves[r]) > _MOST_MOVE * problem.b[r + 1]
-            adrift |= far & _is_faint(problem, cones, c, z[n:], energy)
+            adrift |= far & _is_faint(problem, cones, c, z[n:], whole)
     best.info[STATUS] = where(lanes & adrift, DOUBTFUL, best.info[STATUS])
     arena.used[0] = mark

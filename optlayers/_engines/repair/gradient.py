@@ -4,10 +4,11 @@ import numpy as np
 import torch
 
 from optlayers._conic.constants import KKT_AIM, KKT_TOLERANCE
-from optlayers._conic.standard_form import Point
+from optlayers._conic.standard_form import ConeData, Point
 from optlayers._engines.base import Engine
 from optlayers._engines.repair import pivoted
 from optlayers._engines.repair.frame import Frame
+from optlayers._engines.repair.refinement import refine
 from optlayers._engines.repair.sizes import measure
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf, ratio
 
@@ -16,12 +17,33 @@ _TILT = 1e-7  # of a condition's terms
 _UNSOLVED_WEIGHT = 1e-2  # which turns the 1e-4 that a gradient may be off into the tolerance
 
 
+def at_solution(
+    structure: Structure, engine: Engine, data: ConeData, z: np.ndarray, g: np.ndarray, aim: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(u, w) for the right side g, and each sample's error. Points are refined to the aim."""
+    frame = Frame.at(structure, data, z)
+    # A part that is too small to show in the answer can still have a large derivative.
+    if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():
+        some = data.select(torch.from_numpy(rough))
+        z[rough] = refine(structure, engine, some, z[rough], aim, KKT_TOLERANCE, np.inf).z
+        frame = Frame.at(structure, data, z)
+    if (tilt := _tilt(frame, g)).any():
+        moved = np.flatnonzero(tilt.any(1))
+        some = data._replace(q=data.q + torch.from_numpy(tilt)).select(torch.from_numpy(moved))
+        found = refine(structure, engine, some, z[moved], aim, 0.0, np.inf)
+        solved = found.errors.max(1) <= aim
+        z[moved[solved]], tilt[moved[~solved]] = found.z[solved], 0
+        frame = Frame.at(structure, data._replace(q=data.q + torch.from_numpy(tilt)), z)
+    uw, error = _differentiate(frame, engine, g)
+    return uw, np.maximum(error, frame.errors.max(1) / 10)
+
+
 def _weakly_active(frame: Frame) -> np.ndarray:
     structure, n = frame.units.structure, frame.units.structure.n
     return structure.by_cone(np.maximum, abs(frame.z[:, n:] - frame.s)) <= _WEAK * frame.size[:, n:]
 
 
-def tilt(frame: Frame, g: np.ndarray) -> np.ndarray:
+def _tilt(frame: Frame, g: np.ndarray) -> np.ndarray:
     """A small change of q along g, where several rows are weakly active, and otherwise zero.
 
     Which of those rows can be active together shows only when the problem is moved off the kink.
@@ -32,7 +54,7 @@ def tilt(frame: Frame, g: np.ndarray) -> np.ndarray:
     return np.where(at_kink & (height > 0), _TILT * g[:, :n] / height, 0)
 
 
-def differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(u, w) for the right side g, both in the user's units, and each sample's error."""
     structure, K, g = frame.units.structure, frame.conditions.K, frame.units.express_right_side(g)
     n = structure.n

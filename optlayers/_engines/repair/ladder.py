@@ -15,7 +15,6 @@ from optlayers._conic.constants import (
     GAP,
     INFEASIBLE,
     ITERATIONS,
-    KKT_TOLERANCE,
     METHOD,
     METHOD_CODES,
     OPTIMAL,
@@ -224,28 +223,8 @@ class Repair:
         redundant, z = redundancy.find(structure, data, _joined(point), rounding, True)
         if redundant.any():
             data = redundancy.without(self._pattern, data, redundant)
-        frame = Frame.at(structure, data, z)
-        # A part that is too small to show in the answer can still have a large derivative.
-        if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():
-            some = data.select(torch.from_numpy(rough))
-            z[rough] = refine(
-                structure, self._inner, some, z[rough], self._aim, KKT_TOLERANCE, np.inf
-            ).z
-            frame = Frame.at(structure, data, z)
-        if (tilt := gradient.tilt(frame, _joined(g))).any():
-            frame = self._tilted(data, z, tilt)
-        uw, error = gradient.differentiate(frame, self._inner, _joined(g))
-        error = np.maximum(error, frame.errors.max(1) / 10)
+        uw, error = gradient.at_solution(structure, self._inner, data, z, _joined(g), self._aim)
         return Sensitivity(*self._point(uw), torch.from_numpy(error))
-
-    def _tilted(self, data: ConeData, z: np.ndarray, tilt: np.ndarray) -> Frame:
-        """The frame at the solution for q + tilt, where that is found, and else at z."""
-        moved, z = np.flatnonzero(tilt.any(1)), z.copy()
-        some = data._replace(q=data.q + torch.from_numpy(tilt)).select(torch.from_numpy(moved))
-        found = refine(self._structure, self._inner, some, z[moved], self._aim, 0.0, np.inf)
-        solved = found.errors.max(1) <= self._aim
-        z[moved[solved]], tilt[moved[~solved]] = found.z[solved], 0
-        return Frame.at(self._structure, data._replace(q=data.q + torch.from_numpy(tilt)), z)
 
     def _point(self, z: np.ndarray) -> Point:
         n = self._structure.n

@@ -17,8 +17,14 @@ def slopes(penalty, values):
     return torch.autograd.grad((layer(given)[0] * weights).sum(), given)[0][0] / weights
 
 
-@pytest.mark.parametrize("zero", [0.0, 1e-17])
-@pytest.mark.parametrize(("power", "slope"), [(1.5, 0), (2, 1 / 3), (3, 1)])
+# Here x is 4e-35, and the right slope may come with a warning.
+FAINT = pytest.param(1.5, 0, 1e-17, marks=pytest.mark.filterwarnings("ignore:The derivative"))
+
+
+@pytest.mark.parametrize(
+    ("power", "slope", "zero"),
+    [(1.5, 0, 0), FAINT, (2, 1 / 3, 0), (2, 1 / 3, 1e-17), (3, 1, 0), (3, 1, 1e-17)],
+)
 def test_a_power_of_an_absolute_value(power, slope, zero):
     found = slopes(cp.sum(cp.abs(x) ** power), [1, zero, -2])[1]
     assert found.item() == pytest.approx(slope, abs=1e-5)

@@ -6,7 +6,10 @@ import pytest
 import torch
 
 from optlayers import PDHG, ConvexLayer, SolveWarning, Status
-from optlayers._engines.repair import ladder
+from optlayers._conic.cones import Cones
+from optlayers._conic.standard_form import ConeData, Pattern
+from optlayers._engines.repair import attainment, ladder
+from optlayers._engines.repair.structure import Structure
 from tests.support.closed_forms import minimize
 
 x, p = cp.Variable(2), cp.Parameter()
@@ -97,3 +100,12 @@ def test_risk_parity_with_a_singular_covariance_has_no_minimizer():
     differences = torch.eye(3, dtype=torch.float64).diff(dim=0)
     layer = ConvexLayer(problem, [covariance], [weights], backend=PDHG(max_iterations=500))
     assert layer.solve(differences.T @ differences).status == Status.UNCONVERGED
+
+
+def test_noise_in_the_multiplier_of_an_idle_exp_is_not_running_off():
+    cones = Cones(exponential=1)  # x²/2 - x is least at 1, and exp(z) <= 1 leaves z free
+    pattern = Pattern(2, cones, *np.array([[0], [0], [0], [1]]))
+    data = ConeData(*(torch.tensor([v]).double() for v in ([1], [-1, 0], [-1], [0, 1, 1])))
+    point = np.array([[1, -2, -2e-18, -7e-18, 2e-17]])
+    with np.errstate(all="ignore"):
+        assert not attainment.is_adrift(Structure(pattern), data, point).any()
