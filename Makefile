@@ -26,7 +26,7 @@ test: $(INSTALLED)
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^cuda/p' pyproject.toml \
-		| sed -nE 's/^ +"([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > $(OLDEST)/floors.txt
+		| sed -nE 's/^ +"([a-z0-9-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > $(OLDEST)/floors.txt
 	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[recipes]" pytest hypothesis openpyxl
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q $(CORE) --ignore tests/call/test_devices.py \
 		-k "not one_graph and not compile and not any_count_of_largest"
