@@ -36,4 +36,4 @@ def test_importing_the_package_loads_none_of_the_extras():
         "print(*(name for name, module in sys.modules.items() if module))"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not modules.intersection(loaded)
+    assert not modules.intersection(loaded) - {"mpmath"}  # torch itself requires it

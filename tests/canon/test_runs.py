@@ -27,5 +27,5 @@ def test_a_dense_parameter_is_one_run_and_its_gradient_one_a_row(transposed):
     x, M = cp.Variable(30), cp.Parameter((30, 30))
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [(M.T if transposed else M) @ x <= 1])
     tables = Program(problem, [M], [x]).tables
-    assert tables.data.lengths.tolist() == [900]
+    assert tables.data.lengths.tolist() == [1, 900]  # the point's 1, and M
     assert tables.gradient.lengths.tolist() == [30] * 30

@@ -52,8 +52,8 @@ def is_adrift(structure: Structure, data: ConeData, z: np.ndarray) -> np.ndarray
     y, b = abs(z[:, n:]), np.broadcast_to(data.b.numpy(), (len(z), structure.m))
     energy = (abs(y * b).sum(1) + abs(z[:, :n] * data.q.numpy()).sum(1))[:, None]
     is_plain = ~np.isin(r + 1, structure.given.A_rows) & (b[:, r + 1] > 0)  # no perspective
-    is_active = y[:, r + 2] > FAINT_SLOPE * norm_inf(y)  # and not by rounding noise alone
-    faint = is_plain & is_active & (y[:, r] * b[:, r + 1] < FAINT_SLOPE * energy)
+    noise = FAINT_SLOPE * np.maximum(norm_inf(y), norm_inf(data.q.numpy()))
+    faint = is_plain & (y[:, r + 2] > noise) & (y[:, r] * b[:, r + 1] < FAINT_SLOPE * energy)
     adrift, samples = np.zeros(len(z), bool), np.flatnonzero(faint.any(1))
     if not len(samples) or not pivoted.fits(structure):
         return adrift
