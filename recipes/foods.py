@@ -87,7 +87,12 @@ def read_foods(foods: Path | None = None, requirements: Path | None = None) -> F
     needs = read_table(requirements or DATASETS / "stigler_requirements.csv", NUTRIENT + MINIMUM)
     nutrients, minimum, maximum, units = _read_needs(needs)
     bare = [_name_and_unit(name)[0] for name in nutrients]
-    table = read_table(foods or DATASETS / "stigler_foods.csv", ["food", *bare])
+
+    def names_nutrients(cells: list[str]) -> bool:
+        found = {_name_and_unit(cell)[0] for cell in cells}.intersection(bare)
+        return len(found) >= min(2, len(set(bare)))
+
+    table = read_table(foods or DATASETS / "stigler_foods.csv", ["food", *bare], names_nutrients)
     columns = [_nutrient_column(table, name) for name in nutrients]
     contents = np.stack([_in_unit(table, j, unit) for j, unit in zip(columns, units, strict=True)])
     name, price = _name_column(table, FOOD), _price_column(table)
@@ -157,8 +162,10 @@ def _read_prices(table: Table, column: int, nutrients: list[int]) -> np.ndarray:
 
 
 def _name_column(table: Table, names: tuple[str, ...]) -> int:
-    """The column of one of these names, or else the only one of text, in any language."""
+    """The column of one of these names, or else the index, or the only one of text."""
     text = [j for j in range(len(table.header)) if table.is_text(j)]
+    if text[:1] == [0] and key(table.header[0]) in ("", *NUTRIENT):  # or a transposed corner
+        text = [0]
     return text[0] if table.find(*names) is None and len(text) == 1 else table.column(*names)
 
 

@@ -54,10 +54,11 @@ QUANTITY = re.compile(
 NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}}|\d*)"
-        rf"([{mark}]\d*)?([eE][-+]?\d+)?"
+        rf"([{mark}]\d*)?([eEdD][-+]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
+FORTRAN = bytes.maketrans(b"dD", b"eE")  # It writes a double as 1.5D+03.
 
 
 class Quantity(NamedTuple):
@@ -129,7 +130,8 @@ def quantity(cell: object) -> Quantity:
     for mark, pattern in NUMBERS.items():
         if pattern.fullmatch(number):
             with suppress(ValueError):
-                value = float(re.sub(rf"[^-+\deE{mark}]", "", number).replace(",", "."))
+                digits = re.sub(rf"[^-+\deEdD{mark}]", "", number)
+                value = float(digits.replace(",", ".").translate(FORTRAN))
                 readings[mark] = value / 100 if unit == "%" else value
     finite = {mark: value for mark, value in readings.items() if cmath.isfinite(value)}
     return Quantity(finite, parts["before"] or unit)

@@ -26,12 +26,12 @@ def choose_delimiter(content: bytes, starts: tuple[str, ...]) -> tuple[str, Head
     A space stands for any run of spaces, as NumPy, R and MATLAB write them.
     """
     first = content[: content.find(b"\n")].decode()
-    heads = {delimiter: _head(content, delimiter) for delimiter in DELIMITERS}
+    heads = {delimiter: first_rows(content, delimiter) for delimiter in DELIMITERS}
     if _is_one_column_with_commas(heads[";"]):
         return ";", heads[";"]
     best = max(heads, key=lambda name: (fit(heads[name], starts), name in first))
     if best == "," or all(len(cells) == 1 for cells in heads[best][-5:]):
-        spaced = _head(content, " ")
+        spaced = first_rows(content, " ")
         if fit(spaced, starts) > fit(heads[best], starts):
             return " ", spaced
     return best, heads[best]
@@ -80,13 +80,13 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _head(content: bytes, delimiter: str) -> Head:
+def first_rows(content: bytes, delimiter: str, most: int | None = HEADER_WITHIN) -> Head:
     lines: Iterable[str] = map(bytes.decode, io.BytesIO(content))
     if delimiter == " ":  # The mark that opens a comment is no cell of its own.
         lines = (re.sub(r"^([#%]) +", r"\1", line) for line in lines)
     head: Head = []
     with suppress(csv.Error):  # With the wrong delimiter, a long row is too large a cell.
-        for cells in islice(_rows(lines, delimiter), HEADER_WITHIN):
+        for cells in islice(_rows(lines, delimiter), most):
             head.append([tidy(cell) for cell in cells] or [""])
     while head and not any(head[-1]):
         head.pop()

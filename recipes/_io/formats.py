@@ -6,8 +6,10 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import zipfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -15,9 +17,10 @@ import charset_normalizer
 
 from ..errors import InputError, listing, warn
 
-Kind = Literal["text", "workbook", "numpy", "matlab", "images"]
+Kind = Literal["text", "workbook", "parquet", "feather", "json", "numpy", "matlab", "images"]
+TABLES = ("text", "workbook", "parquet", "feather", "json")
 
-READABLE = "CSV or text (which may be compressed), xlsx, .npy, .npz, .mat, or a folder of images"
+READABLE = "CSV or text, xlsx, Parquet, Feather, JSON, .npy, .npz, .mat, or a folder of images"
 COMPRESSED = {
     rb"\x1f\x8b": gzip.decompress,
     rb"BZh\d1AY": bz2.decompress,
@@ -27,14 +30,16 @@ SIGNATURES: dict[bytes, Kind] = {
     b"\x93NUMPY": "numpy",
     b"MATLAB ": "matlab",
     b"\xd0\xcf\x11\xe0": "workbook",
+    b"PAR1": "parquet",
+    b"ARROW1": "feather",
+    b"FEA1\0": "feather",
 }
+JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[{\[])')
+DAMAGED = (zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 NOT_READ = {
     b"RDX": "an R workspace",
     b"X\n\0\0": "an R object",
-    b'[{"': "a JSON file",
-    b'{"': "a JSON file",
     b"\x89HDF": "an HDF5 file",
-    b"PAR1": "a Parquet file",
     b"%PDF": "a PDF file",
     b"\x89PNG": "one image",
     b"\xff\xd8\xff": "one image",
@@ -65,7 +70,7 @@ def open_source(path: Path) -> Source:
     raw = path.read_bytes()
     try:
         return _identify(path, raw)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+    except (OSError, EOFError, RuntimeError, *DAMAGED):
         raise InputError(f"{path} is a damaged or locked archive, or was cut short") from None
 
 
@@ -74,7 +79,11 @@ def _identify(path: Path, raw: bytes) -> Source:
         if re.match(signature, raw):
             return _identify(path, decompress(raw))
     if raw.startswith(b"PK\x03\x04"):
-        return _identify_archive(path, raw)
+        return _identify_zip(path, raw)
+    if raw.startswith((b"ustar\0", b"ustar  \0"), 257):
+        return _identify_tar(path, raw)
+    if JSON.match(raw):
+        return Source(path, "json", raw)
     for signature, name in NOT_READ.items():
         if raw.startswith(signature):
             raise InputError(f"{path} is {name}, which is not read: give {READABLE}")
@@ -87,16 +96,31 @@ def _identify(path: Path, raw: bytes) -> Source:
     return Source(path, next(kinds, by_suffix.get(path.suffix.lower(), "text")), raw)
 
 
-def _identify_archive(path: Path, raw: bytes) -> Source:
+def _identify_zip(path: Path, raw: bytes) -> Source:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX", name)]
         if {"[Content_Types].xml", "mimetype"} & set(names):
             return Source(path, "workbook", raw)
         if all(name.endswith(".npy") for name in names):
             return Source(path, "numpy", raw)
-        if len(names) > 1:
-            raise InputError(f"{path} is an archive of {listing(names, 6)}: unpack it first")
-        return _identify(path, archive.read(names[0]))
+        return _identify(path, archive.read(_only_file(path, names)))
+
+
+def _identify_tar(path: Path, raw: bytes) -> Source:
+    with tarfile.open(fileobj=io.BytesIO(raw)) as archive:
+        name = _only_file(path, (member.name for member in archive if member.isfile()))
+        file = archive.extractfile(name)
+        return _identify(path, file.read() if file else b"")
+
+
+def _only_file(path: Path, members: Iterable[str]) -> str:
+    """An archive's one file, apart from those that macOS adds."""
+    names = [name for name in members if not re.search(r"(^|/)(\._[^/]*|\.DS_Store)$", name)]
+    if not names:
+        raise InputError(f"{path} is an archive with no file in it")
+    if len(names) > 1:
+        raise InputError(f"{path} is an archive of {listing(names, 6)}: unpack it first")
+    return names[0]
 
 
 def as_utf8(source: Source) -> bytes:

@@ -11,7 +11,7 @@ from .cells import is_label, is_number, key, tidy
 from .grids import Grid
 
 _SUMMARY = (
-    "totals?|subtotals?|sum|averages?|avg|mean|median|std|stdev|min(imum)?|max(imum)?|"
+    "count|totals?|subtotals?|sum|averages?|avg|mean|median|std|stdev|min(imum)?|max(imum)?|"
     "requirements?|required|needs?|targets?|rda|rdi|intake|allowance|daily_values?|"
     "all|summe|gesamt(summe|ergebnis)?|ergebnis|insgesamt|mittelwert|durchschnitt|moyenne|somme|"
     "totale|totaal|gemiddelde|summa|suma|somma|promedio|media|razem|celkem|итого|всего|среднее|"
@@ -25,6 +25,9 @@ _FILLER = (
 SUMMARY = re.compile(rf"(({_FILLER})_)*({_SUMMARY})(_({_SUMMARY}|{_FILLER}))*")
 # A spreadsheet names a subtotal for its group, as in "Dairy Total", so its numbers must decide.
 SUBTOTAL = re.compile(r"tota+l|\bsum(?:me)?\b|ergebnis|итог", re.IGNORECASE)
+# The rows of `describe()`. The others count only after one of the first: "2%" may be a milk.
+STATISTICS = ("count", "mean", "std", "min", "median", "max")
+FURTHER_STATISTICS = re.compile(r"[\d.]+%|unique|top|freq|null_count|var|sem")
 LARGEST_GROUP = 1000  # rows
 NOTE = re.compile(r"[#*†]|(sources?|notes?)\b ?:", re.IGNORECASE)
 
@@ -77,13 +80,27 @@ def _notes(header: list[str], cells: pd.DataFrame, filled: pd.DataFrame) -> dict
 def _summaries(header: list[str], cells: pd.DataFrame) -> dict[int, str]:
     found: dict[int, str] = {}
     for j, column in cells.iloc[:, : len(header)].select_dtypes(exclude=["number", "bool"]).items():
-        if j == 0 or is_label(header[j]):
+        names_rows = j == 0 or is_label(header[j])
+        found |= _described(column, least=1 if names_rows else 3)
+        if names_rows:
             words = column[~column.astype(str).str.contains(r"\d")].dropna()
             for word, count in words.value_counts().items():
                 # A word in many rows is a category, as in "weather: average".
                 if count <= max(2, len(cells) / 5) and SUMMARY.fullmatch(key(tidy(word))):
                     found |= dict.fromkeys(words.index[words == word], tidy(word))
     return found
+
+
+def _described(column: pd.Series, least: int) -> dict[int, str]:
+    """The runs of statistics, if the column has at least so many, and is no category of them."""
+    if not column.isin(STATISTICS).any():
+        return {}
+    words = column.map(tidy)
+    known = words.isin(STATISTICS)
+    if known.sum() < least or words[known].duplicated().any():
+        return {}
+    run = (~known & ~words.str.fullmatch(FURTHER_STATISTICS)).cumsum()
+    return words[known.groupby(run).cummax()].to_dict()
 
 
 def _repeated_headers(header: list[str], cells: pd.DataFrame) -> dict[int, str]:
@@ -106,6 +123,21 @@ def sums_up(columns: list[np.ndarray], row: int) -> bool:
                 return False
     # A few rows of small whole numbers can add up by chance.
     return tested >= 3 and len(columns[0]) > 3
+
+
+def described_rows(columns: list[np.ndarray]) -> int:
+    """How many rows at the end are those of `describe()` with no names: count, mean, ..., max."""
+    numeric = [column for column in columns if np.isfinite(column[-1])]
+
+    def describes(column: np.ndarray, rows: int) -> bool:
+        data, (count, mean, *_, top) = column[:-rows], column[-rows:]
+        if not (count > 1 and count == np.isfinite(data).sum()):
+            return False
+        error = abs(np.array([mean - np.nanmean(data), top - np.nanmax(data)]))
+        return bool((error <= 0.01 * (np.nanstd(data) or abs(mean))).all())
+
+    lengths = range(5, min(20, len(columns[0]))) if len(numeric) > 1 else ()
+    return next((rows for rows in lengths if all(describes(c, rows) for c in numeric)), 0)
 
 
 def closes_group(columns: list[np.ndarray], row: int) -> bool:

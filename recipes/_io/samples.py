@@ -17,7 +17,7 @@ from . import fields
 from .arrays import UNNAMED, read_arrays
 from .cells import decibel_unit, is_label, key
 from .fields import Columns, stem, suffix, width
-from .formats import Source, open_source
+from .formats import TABLES, Source, open_source
 from .tables import Table, read_table
 
 Layout = dict[str, Columns]
@@ -81,7 +81,7 @@ class Samples:
 def read_samples(path: Path, layout: Layout, rules: Rules | None = None) -> Samples:
     """The fields of `layout`, in double precision. What is left out is named in a warning."""
     source, samples, rules = open_source(path), Samples(path, dict(layout)), rules or Rules()
-    if source.kind in ("text", "workbook"):
+    if source.kind in TABLES:
         names = [key(name) for c in layout.values() if isinstance(c, list) for name in c]
         _from_table(samples, read_table(source, [*map(stem, layout), *names]), rules)
     else:

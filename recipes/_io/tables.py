@@ -22,9 +22,9 @@ from .cells import (
     split_unit,
     tidy,
 )
-from .formats import Source, open_source
-from .grids import Grid, read_grid
-from .rows import SUBTOTAL, closes_group, data_rows, sums_up
+from .formats import TABLES, Source, open_source
+from .grids import Grid, HeaderTest, read_grid
+from .rows import SUBTOTAL, closes_group, data_rows, described_rows, sums_up
 
 # A column that pandas left as text: a code for each row, the distinct cells, and their meanings.
 Parsed = tuple[np.ndarray, list[object], list[Quantity]]
@@ -201,8 +201,13 @@ class Table:
             warn(f"{self.path}, row {kept[row]}: left out, as the total or mean of others")
             values, kept = [np.delete(column, row) for column in values], np.delete(kept, row)
 
+        if count := described_rows(values):
+            warn(f"{self.path}, rows {kept[-count]}-{kept[-1]}: left out, as statistics of others")
+            values, kept = [column[:-count] for column in values], kept[:-count]
         for number in self._named_like_totals():
-            if closes_group(values, row := int(np.searchsorted(kept, number))):
+            if number <= kept[-1] and closes_group(
+                values, row := int(np.searchsorted(kept, number))
+            ):
                 leave_out(row)
         for end in (-1, -1, 0):  # A total and a mean may both stand below the data.
             if sums_up(values, end):
@@ -218,12 +223,15 @@ class Table:
         return sorted({number for numbers in found for number in numbers})
 
 
-def read_table(file: Path | Source, expected: Sequence[str]) -> Table:
-    """Read text or a workbook, whose header has names that begin as those in `expected`."""
+def read_table(file: Path | Source, expected: Sequence[str], is_header: HeaderTest = None) -> Table:
+    """Read a table whose header has names that begin as those in `expected`.
+
+    If `is_header` holds for one column and for no row, the table is transposed.
+    """
     source = open_source(file) if isinstance(file, Path) else file
-    if source.kind not in ("text", "workbook"):
+    if source.kind not in TABLES:
         raise InputError(f"{source.path} is not a table: give a CSV or xlsx file")
-    return Table(source.path, read_grid(source, expected))
+    return Table(source.path, read_grid(source, expected, is_header))
 
 
 def _fault(cell: str) -> str:
