@@ -172,6 +172,12 @@ def equalities_cancel(problem: Problem, uw: Span, right: Span, limit: float, are
     for j in range(n):  # a poor scaling can make w look small, but not beside its own right side
         matters |= (abs(right[j]) > 0.0) & (terms[j] > limit * abs(right[j]))
     cancel = matters & (largest > limit * norm_inf(net))
+    # A scaling that lifts noise can hide that, so look in the user's units too.
+    largest = effect = like(uw, 0.0)
+    for j in range(n):
+        largest = maximum(terms[j] / problem.scale[j], largest)
+        effect = maximum((abs(net[j]) + abs(right[j])) / problem.scale[j], effect)
+    cancel |= (largest > RUNAWAY_DOUBLE * effect) & matters
     arena.used[0] = mark
     return cancel
 

@@ -16,6 +16,7 @@ from optlayers._engines.repair.structure import Structure
 
 _NOISE = 1e-9  # the most by which float64 rows may differ, relative to their terms
 _SUSPECT = 1e-6  # rows this close may still differ only by noise, if their terms are all small
+_RUNAWAY = 1e7
 _GAP = 1e3  # without such a gap in the pivots the rows are ill-conditioned, and all of them count
 _MOST_WORK = 1e9
 
@@ -34,12 +35,15 @@ def find(
     if zero < 2 or zero * n * min(zero, n) > _MOST_WORK:
         return redundant, z
     sizes, z = _reach(Frame.at(structure, data, np.nan_to_num(z))), z.copy()
+    whole = np.maximum(sizes, structure.by_variable(np.maximum, abs(z[:, :n])))
     at = pattern.A_rows < zero
     A, b = (part.expand(len(z), -1).numpy() for part in (data.A, data.b))
     for sample in np.flatnonzero(np.isfinite(sizes).all(1)):
         rows = np.zeros((zero, n + 1))
         rows[pattern.A_rows[at], pattern.A_columns[at]] = A[sample, at]
-        rows[:, :n] *= sizes[sample]
+        rows[:, :n] *= (
+            whole[sample] if _cancel(rows[:, :n], z[sample, n : n + zero]) else sizes[sample]
+        )
         rows[:, n] = b[sample, :zero]
         norms = abs(rows).sum(1)
         R, order = qr(np.nan_to_num(rows.T / norms), mode="r", pivoting=True)
@@ -53,6 +57,11 @@ def find(
             y[kept] += shares @ (y[dropped] * norms[dropped]) / norms[kept]
             y[dropped], redundant[sample, dropped] = 0, True
     return redundant, z
+
+
+def _cancel(rows: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the multipliers have run off. The point's sizes are then those of the noise."""
+    return bool((abs(y) @ abs(rows)).max() > _RUNAWAY * abs(y @ rows).max())
 
 
 def _reach(frame: Frame) -> np.ndarray:

@@ -7,7 +7,7 @@ from optlayers._engines.kernels.cones.product import Layout, curved_kernel
 from optlayers._engines.kernels.graded import frame as frames
 from optlayers._engines.kernels.graded import model as models
 from optlayers._engines.kernels.graded import rays
-from optlayers._engines.kernels.graded.frame import Frame
+from optlayers._engines.kernels.graded.frame import Frame, size_of
 from optlayers._engines.kernels.graded.model import Model, ray_of, rows_of
 from optlayers._engines.kernels.kkt import System
 from optlayers._engines.kernels.linalg.sparse import multiply
@@ -20,12 +20,21 @@ from optlayers._engines.kernels.linalg.vectors import (
 from optlayers._engines.kernels.problem import Problem, expected_sizes
 from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.elementary import HUGE, TINY, ratio
-from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, maximum, where
+from optlayers._engines.kernels.simd.lanes import (
+    Lanes,
+    Mask,
+    any_lane,
+    like,
+    maximum,
+    minimum,
+    where,
+)
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _ROUNDS = 3, 10  # the fewest proximal steps, and the most
 _GOAL = 1e-10
 _PASSES = 8  # each carries a size from the entries to the conditions beside them
+_MOST_EFFECT, _LEAST_SHARE = 100.0, 1e-6
 _FLOOR = 1e-4  # an entry that is zero but for rounding counts as this much of its own condition
 
 
@@ -99,6 +108,20 @@ def _measure(framed: Problem, frame: Frame, uw: Span, g: Span, arena: Arena) -> 
 
 
 @kernel
+def _limit(model: Model, g: Span, sizes: Span, terms: Span) -> None:
+    """Let nothing count for more than would change the loss by many times its own terms.
+
+    That product is the same in any units, so it holds even where the frame fits badly.
+    """
+    frame, loss = model.frame, like(g, 0.0)
+    for k in range(len(g)):
+        loss += abs(g[k]) * (abs(model.z[k]) + _LEAST_SHARE * size_of(frame, k)) / frame.unit[k]
+    for k in range(len(g)):
+        most = _MOST_EFFECT * loss / (frame.terms[k] * frame.unit[k])
+        sizes[k], terms[k] = minimum(sizes[k], most), minimum(terms[k], most)
+
+
+@kernel
 def _error_of(framed: Problem, model: Model, uw: Span, g: Span, arena: Arena) -> Lanes:
     """The componentwise residual, by our sizes and by those of `accuracy`."""
     cones, frame, n, mark = framed.cones, model.frame, len(framed.q), arena.used[0]
@@ -110,6 +133,7 @@ def _error_of(framed: Problem, model: Model, uw: Span, g: Span, arena: Arena) ->
         rays.clear_if_inactive(ray_of(model, c), w[cones.rows[c] :])
     frames.times(framed, uw, residual, work)
     sizes, terms = _measure(framed, frame, uw, g, arena)
+    _limit(model, g, sizes, terms)
     for k in range(len(uw)):
         residual[k] -= g[k]
     for c in range(frame.first, frame.last):
@@ -174,13 +198,12 @@ def _attempt(
 def by_factoring(
     problem: Problem, system: System, z: Span, g: Span, out: Span, arena: Arena
 ) -> Lanes:
-    """As `gradient.by_factoring`, which gets the lanes that are not solved here."""
+    """As `gradient.by_factoring`, which is quicker, and leaves here the lanes that it fails."""
     mark, uw, error = arena.used[0], take(arena, len(z)), take(arena, 1)
-    error[0] = HUGE
-    _attempt(problem.cones, problem, system, (z, g, uw), error, arena)
-    solved = error[0] <= KKT_AIM
-    if any_lane(~solved):
-        error[0] = where(solved, error[0], gradient.by_factoring(problem, system, z, g, out, arena))
+    usual, error[0] = gradient.by_factoring(problem, system, z, g, out, arena), HUGE
+    if any_lane(~(usual <= _GOAL)):
+        _attempt(problem.cones, problem, system, (z, g, uw), error, arena)
+    solved = (error[0] <= KKT_AIM) & ~(usual <= _GOAL)
     copy_where(solved, out, uw)
     arena.used[0] = mark
-    return error[0]
+    return where(solved, error[0], usual)
