@@ -49,6 +49,7 @@ class Frame(NamedTuple):
     @classmethod
     def at(cls, structure: Structure, data: ConeData, point: np.ndarray) -> "Frame":
         n, turn = structure.n, np.zeros((len(point), structure.m))
+        settled = np.zeros(turn.shape, bool)
         for count in range(_MOST_TURNS + 1):
             conditions, z = structure.conditions(data, turn), _turned(structure, turn, point)
             sizes = measure(structure, conditions, z)
@@ -63,8 +64,12 @@ class Frame(NamedTuple):
             cost = _cost(structure, conditions, abs(z))
             y, dual = abs(z[:, n:]), sizes.entries[:, n:]
             more = structure.automorphisms.balancing(s, primal, y, dual, cost)
-            # Where x and y disagree about a cone, it must not swing back and forth.
-            more[structure.by_cone(np.logical_or, more * turn < 0)] = 0
+            more[settled] = 0
+            # Where x and y disagree about a cone, y has the last word, as s may be only noise.
+            if (disputed := structure.by_cone(np.logical_or, more * turn < 0)).any():
+                by_y = structure.automorphisms.balancing(0 * s, primal, y, dual)
+                agrees = structure.by_cone(np.logical_or, by_y * turn < 0)
+                more, settled = np.where(disputed, by_y * agrees, more), settled | disputed
             if not more.any():
                 break
             turn = turn + more
