@@ -34,7 +34,8 @@ from optlayers._engines.kernels.simd.lanes import (
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 # Multipliers this far above their net effect may be those of rows that repeat up to rounding.
-RUNAWAY_SINGLE, RUNAWAY_DOUBLE = 1e3, 1e7
+RUNAWAY_SINGLE, RUNAWAY_DOUBLE = 1e3, 1e5
+_RUNAWAY_UNSCALED = 1e7  # in the user's units, which may differ much from row to row
 _NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
 _ENERGY_RANGE = 1e3  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
 _LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
@@ -177,7 +178,7 @@ def equalities_cancel(problem: Problem, uw: Span, right: Span, limit: float, are
     for j in range(n):
         largest = maximum(terms[j] / problem.scale[j], largest)
         effect = maximum((abs(net[j]) + abs(right[j])) / problem.scale[j], effect)
-    cancel |= (largest > RUNAWAY_DOUBLE * effect) & matters
+    cancel |= (largest > _RUNAWAY_UNSCALED * effect) & matters
     arena.used[0] = mark
     return cancel
 
@@ -218,12 +219,14 @@ def adjoint_error(
     product.pool_max(problem.cones, sizes[n:])
     multiply_magnitudes(problem.At, sizes[n:], terms[:n])
     multiply_magnitudes(problem.P, sizes, anchors)
-    worst = users = like(uw, 0.0)
-    for j in range(n):
-        users = maximum(abs(g[j] / problem.scale[j]), users)
-    for j in range(n):
-        terms[j] += weight * (anchors[j] + abs(g[j]))
-        anchors[j] = where(abs(g[j]) > aim * users * problem.scale[j], 1.0, 0.0)
+    worst, blocks = like(uw, 0.0), problem.blocks
+    for block in range(len(blocks) - 1):
+        users = like(uw, 0.0)
+        for j in range(blocks[block], blocks[block + 1]):
+            users = maximum(abs(g[j] / problem.scale[j]), users)
+        for j in range(blocks[block], blocks[block + 1]):
+            terms[j] += weight * (anchors[j] + abs(g[j]))
+            anchors[j] = where(abs(g[j]) > aim * users * problem.scale[j], 1.0, 0.0)
     for i in range(n, len(uw)):
         worst = maximum(abs(residual[i]) / (terms[i] + TINY), worst)
     worst = maximum(_dual_ratio(problem, residual, terms[:n], allowance, anchors, arena), worst)

@@ -6,6 +6,7 @@ nothing is kept but what the optimality test finds better.
 
 from optlayers._conic.constants import (
     DOUBTFUL,
+    GROWTH_LIMIT,
     ITERATIONS,
     NOISE_TO_ERROR,
     OPTIMAL,
@@ -26,7 +27,7 @@ from optlayers._engines.kernels.linalg.vectors import (
 )
 from optlayers._engines.kernels.linearized import Factors
 from optlayers._engines.kernels.optimality import BestIterate
-from optlayers._engines.kernels.problem import Problem
+from optlayers._engines.kernels.problem import VIOLATION, Problem
 from optlayers._engines.kernels.simd.compiler import kernel
 from optlayers._engines.kernels.simd.elementary import HUGE
 from optlayers._engines.kernels.simd.lanes import Mask, any_lane, like, sqrt, where
@@ -51,6 +52,9 @@ def shift(
     n, mark = len(problem.q), arena.used[0]
     y, left, work = z[n:], residual[n:], take(arena, n)
     error = accuracy.primal_error(problem, z[:n], s, left, NOISE_TO_ERROR * rounding, work, arena)
+    for i in range(len(left)):  # beside an x that has flown off, anything looks like rounding
+        data = problem.statistics[VIOLATION] + abs(problem.b[i])
+        lanes &= abs(left[i]) <= GROWTH_LIMIT * rounding * data
     multiply(problem.At, left, work)
     lanes, is_null = lanes & (error <= rounding), dot(work, work) < 1e-4 * dot(left, left)
     drift = where(lanes & is_null, dot(left, y) / dot(left, left), 0.0)

@@ -13,6 +13,7 @@ from optlayers._engines.repair.sizes import measure
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf, ratio
 
 _WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
+_NOISE_WEIGHT = 1e-8  # which brings rounding to a hundredth of the tolerance
 _TILT = 1e-7  # of a condition's terms
 _UNSOLVED_WEIGHT = 1e-2  # which turns the 1e-4 that a gradient may be off into the tolerance
 
@@ -116,8 +117,9 @@ def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.nda
             structure, structure.scaled(Conditions(K, g), 1 / unit), uw * unit, is_point=False
         ).terms
     )
-    # In a linear row w cancels exactly, and must not hide an error in u.
+    # In a linear row w cancels exactly. It may hide only rounding noise in u.
     curved = structure.linear
+    terms[:, n : n + curved] += _NOISE_WEIGHT * abs(w[:, :curved])
     terms[:, n + curved :] += structure.by_cone(np.maximum, abs(w))[:, curved:]
     # Along a very flat direction the terms are huge, and would hide a part of g left unsolved.
     unsolved = ratio(norm_inf(residual[:, :n]), norm_inf(g))

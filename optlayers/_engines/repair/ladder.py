@@ -34,6 +34,7 @@ from optlayers.settings import PDHG
 
 _ROUND_ITERATIONS = 2000  # for the correction in one round of refinement
 _AIM = 1e-5  # the componentwise error to refine to, as a fraction of the tolerance
+_GUESSES = 2  # at the rows that repeat; the first point's sizes may mislead
 _FINEST = 1e-13
 _FURTHEST = 100.0  # from the solution, in tolerances, for a point that could not be refined
 
@@ -100,19 +101,29 @@ class Repair:
         def climb(data: ConeData, start: Result) -> Result:
             return self.climb(data, [Remedy(lambda _: start), *remedies], rounding, deadline)
 
-        pattern = self._pattern
-        redundant, z = redundancy.find(self._structure, data, _joined(first), rounding, False)
-        if not redundant.any():
-            return climb(data, first)
-        reduced = redundancy.without(pattern, data, redundant)
-        found = climb(reduced, Result(*self._point(z), first.info))
-        found.y[redundant] = 0
-        left = redundancy.is_violated(self._structure, data, redundant, found.x, rounding)
-        is_point = (found.info[:, STATUS] == OPTIMAL) | (found.info[:, STATUS] == DOUBTFUL)
-        if (left := left & is_point).any():
-            again = climb(data.take(left), Result(*(part[left] for part in first)))
-            return found.update(left, again)
-        return found
+        structure, final, left = (
+            self._structure,
+            Result(*(p.clone() for p in first)),
+            torch.arange(data.batch),
+        )
+        for _ in range(_GUESSES):
+            some, start = data.take(left), Result(*(part[left] for part in final))
+            redundant, z = redundancy.find(structure, some, _joined(start), rounding, False)
+            if not redundant.any():
+                break
+            reduced = redundancy.without(self._pattern, some, redundant)
+            found = climb(reduced, Result(*self._point(z), start.info))
+            found.y[redundant] = 0
+            _assign(final, left, found, slice(None))
+            is_point = (found.info[:, STATUS] == OPTIMAL) | (found.info[:, STATUS] == DOUBTFUL)
+            left = left[
+                is_point & redundancy.is_violated(structure, some, redundant, found.x, rounding)
+            ]
+            if not len(left):
+                return final
+        found = climb(data.take(left), Result(*(part[left] for part in first)))
+        _assign(final, left, found, slice(None))
+        return final
 
     @np.errstate(all="ignore")
     def climb(
@@ -231,7 +242,7 @@ class Repair:
         return Point(*(torch.from_numpy(part.copy()) for part in (z[:, :n], z[:, n:])))
 
 
-def _assign(whole: Result, places: Tensor, some: Result, chosen: Tensor) -> None:
+def _assign(whole: Result, places: Tensor, some: Result, chosen: Tensor | slice) -> None:
     for target, source in zip(whole, some, strict=True):
         target[places[chosen]] = source[chosen]
 

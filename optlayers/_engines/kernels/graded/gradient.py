@@ -186,7 +186,9 @@ def _attempt(
 ) -> None:
     """From z and g, write (u, w) and its error, if the problem has exponential cones."""
     (first, last), (z, g, uw), mark = frames.exponential_range(cones), vectors, arena.used[0]
-    if first < last and problem.strict:
+    # Rotated, semidefinite and power cones can be lopsided too, which only the repair undoes.
+    is_alone = last == len(cones.kinds) and cones.widest == 0 and not len(problem.rotation.cones)
+    if first < last and is_alone and problem.strict:
         model = models.new_model(problem, z, arena)
         resolved = _linearize(problem, model, arena)
         if any_lane(resolved):
