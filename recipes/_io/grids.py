@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -62,7 +63,8 @@ def _from_frame(source: Source, starts: tuple[str, ...], is_header: HeaderTest) 
 
 def _transposed(path: Path, rows: list[list], is_header: Callable, delimiter: str) -> Grid | None:
     """The table turned over, if one of its columns is a header."""
-    cells = pd.DataFrame([row for row in rows if any(map(tidy, row))], dtype=object).T
+    filled = [row for row in rows if any(map(tidy, row))]
+    cells = pd.DataFrame(list(zip_longest(*filled)), dtype=object)
     cells = cells.where(cells.notna(), "")
     columns = cells.map(tidy).values.tolist()
     if len(names := [k for k, column in enumerate(columns) if is_header(column)]) != 1:
