@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
+from optlayers._support.torch_internals import as_list
 from optlayers.solution import Solution, Status
 
 SAMPLES_NAMED = 8  # a message counts the rest
@@ -60,7 +61,7 @@ def warn(kind: type[SampleWarning], message: str, chosen: Tensor) -> None:
     # long run that is a leak, so they go in a registry of our own.
     if len(_shown) > WARNINGS_REMEMBERED:
         _shown.clear()
-    warning = kind(message, chosen.flatten().nonzero().flatten().tolist())
+    warning = kind(message, as_list(chosen.flatten().nonzero().flatten()))
     warnings.warn_explicit(warning, kind, "optlayers", 0, "optlayers", _shown)
 
 
@@ -69,7 +70,7 @@ def name_samples(chosen: Tensor, batch_shape: Sequence[int]) -> str:
     if not batch_shape:
         return "the sample"
     places = chosen.reshape(tuple(batch_shape)).nonzero()
-    names = [str(tuple(at) if len(at) > 1 else at[0]) for at in places[:SAMPLES_NAMED].tolist()]
+    names = [str(tuple(at) if len(at) > 1 else at[0]) for at in as_list(places[:SAMPLES_NAMED])]
     rest = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
     return f"sample{'s' * (len(places) > 1)} {', '.join(names)}{rest}"
 

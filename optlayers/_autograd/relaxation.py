@@ -26,6 +26,7 @@ from optlayers._conic.matvec import A_times, A_transposed_times, P_times, gather
 from optlayers._conic.standard_form import ConeData, Pattern, Point
 from optlayers._engines.backend import Backend
 from optlayers._support.batches import beside, choose, divide, norm_inf
+from optlayers._support.torch_internals import as_list
 from optlayers.errors import GradientWarning, name_samples, warn
 from optlayers.settings import Settings
 
@@ -80,7 +81,7 @@ class Relaxation:
 
         size = cone.pool(y.detach().abs())
         exposed = (size > NOISE * norm_inf(size)) & chosen[:, None]
-        curved = exposed.any(0).cpu().numpy()[pattern.cones.starts[:-1]]
+        curved = np.array(as_list(exposed.any(0)), bool)[pattern.cones.starts[:-1]]
         second = self._second(tuple(np.flatnonzero(curved).tolist()))
         shifted = second.data(data._replace(b=b), y, s, exposed)
         point, solved, doubtful = second.solve(shifted, chosen, batch_shape)

@@ -13,6 +13,7 @@ from optlayers._conic.constants import INFEASIBLE, STATUS, UNCONVERGED
 from optlayers._conic.standard_form import ConeData, Result
 from optlayers._engines.backend import Backend
 from optlayers._support.batches import norm_inf
+from optlayers._support.torch_internals import as_list
 
 _STEP = 2.0**-20  # a relative change of an input
 _MOST_ROUNDING = max(ROUNDING.values())
@@ -34,7 +35,7 @@ def retry(
         return result
     growth = (_terms(program, batch, values) / norm_inf(data.b))[:, 0].nan_to_num(0, 0)
     growth = 2 ** growth.log2().floor()  # so that few solves serve the whole batch
-    for factor in growth.expand(len(failed))[failed & (growth > 2)].unique().tolist():
+    for factor in as_list(growth.expand(len(failed))[failed & (growth > 2)].unique()):
         chosen, rounding = failed & (growth == factor), min(factor * batch.rounding, _MOST_ROUNDING)
         again, _ = backend.solve(data.take(chosen), None, (int(chosen.sum()),), rounding)
         result = result.update(chosen, again)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from optlayers._canon.maps import Stored
+from optlayers._support.torch_internals import as_list
 
 # A breach below this fraction of a sample's size is rounding, or the nudge of a finite difference.
 SLACK = 1e-5
@@ -199,7 +200,7 @@ class Parameter:
     def _error(self, demand: str, broken: Tensor, batch_shape: tuple[int, ...]) -> ValueError:
         where = "its value is not"
         if batch_shape and len(broken) == math.prod(batch_shape):
-            samples = broken.reshape(batch_shape).nonzero().tolist()
+            samples = as_list(broken.reshape(batch_shape).nonzero())
             first = samples[0][0] if len(batch_shape) == 1 else tuple(samples[0])
             others = f" (nor are {len(samples) - 1} more)" if len(samples) > 1 else ""
             where = f"sample {first} is not{others}"

@@ -24,6 +24,7 @@ from optlayers._engines.pieces import solve_in_pieces, solve_kkt_in_pieces
 from optlayers._engines.pruning import Pruner
 from optlayers._engines.verification import Verifier, review_gradients
 from optlayers._support import handles, memory
+from optlayers._support.torch_internals import as_list
 from optlayers.settings import PDHG, FirstOrder, Settings
 
 FEW = 16  # samples; Python reads so few statuses faster than torch does
@@ -283,5 +284,5 @@ class Backend:
 
 def _all_optimal(info: Tensor) -> bool:
     if info.shape[0] <= FEW:
-        return all(row[STATUS] == OPTIMAL for row in info.tolist())
+        return all(row[STATUS] == OPTIMAL for row in as_list(info))
     return not info[:, STATUS].any()

@@ -62,6 +62,14 @@ def unwrapped(v: Tensor) -> Tensor:
     return torch.func.debug_unwrap(v).detach()
 
 
+def as_list(v: Tensor) -> list:
+    """`v.tolist()`, which torch 2.8 refuses under `torch.func`. v must not be mapped."""
+    if not in_functorch():
+        return v.tolist()
+    with outside_transforms():
+        return unwrapped(v).tolist()
+
+
 def is_vmapped(v: Tensor) -> bool:
     """Whether v has a hidden batch axis, so that Python cannot branch on its values."""
     if not _functorch.is_functorch_wrapped_tensor(v):

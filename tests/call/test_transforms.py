@@ -10,7 +10,7 @@ import torch._inductor.config
 from torch.func import grad, vmap
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from optlayers import PDHG, ConvexLayer, SolveError, Status
+from optlayers import PDHG, ConvexLayer, SolveError, SolveWarning, Status
 from tests.support.layers import ball_layer, budget_layer, close, double, normalize, randn, shift
 
 
@@ -112,6 +112,19 @@ def test_other_tracers_record_the_solve_or_refuse(budget):
         (x + p).sum().backward()
     with warnings.catch_warnings(action="ignore"), pytest.raises(NotImplementedError):
         torch.jit.trace(budget, (example, total))
+
+
+def test_recorded_steps_name_or_relax_a_bad_sample_under_a_transform():
+    backend = PDHG(gradient="unrolled", engine="torch")
+    p, totals = double([0.3, 0.1]), double([1.0, -1.0])
+
+    def slope(layer):
+        return grad(lambda totals: layer(p, totals)[0][0].sum())(totals)
+
+    with pytest.raises(SolveError, match="INFEASIBLE, sample 1"):
+        slope(budget_layer(backend=backend))
+    with pytest.warns(SolveWarning, match="constraints of sample 1"):
+        close(slope(budget_layer(backend=backend, on_failure="relax")), double([1.0, 0.0]), 1e-4)
 
 
 def test_steps_that_autograd_records_say_what_they_cannot_do():
