@@ -65,7 +65,7 @@ def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndar
     weak = _weakly_active(frame)
     v = np.where(weak, -1.0 * (np.arange(structure.m) < structure.linear), v / height)
 
-    best = _by_engine(structure, engine, K, v, g)
+    best = _refine_linear_rows(structure, engine, K, v, g, _by_engine(structure, engine, K, v, g))
     error = _error(frame, v, g, best)
     if not pivoted.fits(structure):
         return frame.units.restore(best), error
@@ -100,6 +100,28 @@ def _by_engine(
     point, sides = (torch.from_numpy(part).split([n, structure.m], 1) for part in (z, g))
     u, w, _ = engine.solve_kkt(structure.cone_data(Conditions(K, c)), Point(*point), *sides)
     return np.nan_to_num(torch.cat([u, w], 1).numpy(), nan=0, posinf=0, neginf=0)
+
+
+def _refine_linear_rows(
+    structure: Structure,
+    engine: Engine,
+    K: np.ndarray,
+    v: np.ndarray,
+    g: np.ndarray,
+    uw: np.ndarray,
+) -> np.ndarray:
+    """A step of iterative refinement on the active linear rows alone, kept if it solves them.
+
+    A variable whose condition has only tiny terms has a huge unit. The engine's residual in its
+    rows is then nothing beside w, and yet shows in the user's u.
+    """
+    rows = np.arange(structure.m)
+    active = (rows < structure.cones.zero) | ((rows < structure.linear) & (v > 0))
+    chosen = np.hstack([np.zeros((len(v), structure.n), bool), active])
+    before = (g - structure.times(K, uw)) * chosen
+    refined = uw + _by_engine(structure, engine, K, v, before)
+    after = (g - structure.times(K, refined)) * chosen
+    return np.where(norm_inf(after) < norm_inf(before) / 100, refined, uw)
 
 
 def _error(frame: Frame, v: np.ndarray, g: np.ndarray, uw: np.ndarray) -> np.ndarray:
