@@ -15,6 +15,9 @@ from optlayers._engines.repair.structure import Conditions, Structure, norm_inf,
 _WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
 _NOISE_WEIGHT = 1e-8  # which brings rounding to a hundredth of the tolerance
 _TILT = 1e-7  # of a condition's terms
+_SECOND_TILT = 1e-2  # of the first, which leaves it above `_WEAK`
+_LEAST_SLOPE = 1e-2  # of the usual size; the drift of a smaller slope is measured against this
+_NOISE = 1e-10  # of the largest entry of x, or of y
 _UNSOLVED_WEIGHT = 1e-2  # which turns the 1e-4 that a gradient may be off into the tolerance
 
 
@@ -22,21 +25,40 @@ def at_solution(
     structure: Structure, engine: Engine, data: ConeData, z: np.ndarray, g: np.ndarray, aim: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(u, w) for the right side g, and each sample's error. Points are refined to the aim."""
-    frame = Frame.at(structure, data, z)
+    uw, error = _near_point(structure, engine, data, z, g, aim)
+    # Entries that should be zero can hold noise which makes rows look active that cannot all be.
+    cleared = np.hstack([v * (abs(v) > _NOISE * norm_inf(v)) for v in np.hsplit(z, [structure.n])])
+    if len(left := np.flatnonzero((error > KKT_TOLERANCE) & (cleared != z).any(1))):
+        some = data.select(torch.from_numpy(left))
+        found, reached = _near_point(structure, engine, some, cleared[left], g[left], aim)
+        better = reached <= KKT_AIM
+        uw[left[better]], error[left[better]] = found[better], reached[better]
+    return uw, error
+
+
+def _near_point(
+    structure: Structure, engine: Engine, data: ConeData, z: np.ndarray, g: np.ndarray, aim: float
+) -> tuple[np.ndarray, np.ndarray]:
+    frame, n = Frame.at(structure, data, z), structure.n
     # A part that is too small to show in the answer can still have a large derivative.
     if (rough := frame.errors.max(1) > KKT_TOLERANCE).any():
         some = data.select(torch.from_numpy(rough))
         z[rough] = refine(structure, engine, some, z[rough], aim, KKT_TOLERANCE, np.inf).z
         frame = Frame.at(structure, data, z)
-    if (tilt := _tilt(frame, g)).any():
-        moved = np.flatnonzero(tilt.any(1))
-        some = data._replace(q=data.q + torch.from_numpy(tilt)).select(torch.from_numpy(moved))
-        found = refine(structure, engine, some, z[moved], aim, 0.0, np.inf)
-        solved = found.errors.max(1) <= aim
-        z[moved[solved]], tilt[moved[~solved]] = found.z[solved], 0
-        frame = Frame.at(structure, data._replace(q=data.q + torch.from_numpy(tilt)), z)
-    uw, error = _differentiate(frame, engine, g)
-    return uw, np.maximum(error, frame.errors.max(1) / 10)
+    if not (tilt := _tilt(frame, g)).any():
+        return _differentiate(frame, engine, g)
+    uw, error = _differentiate(_tilted(structure, engine, data, z, tilt, aim), engine, g)
+    if structure.cones.curved_sizes:
+        # Beside a curved cone the slope can itself move with the tilt, as that of |x|^1.75 does.
+        at = np.flatnonzero(tilt.any(1))
+        some = data.select(torch.from_numpy(at))
+        nearer = _tilted(structure, engine, some, z[at], _SECOND_TILT * tilt[at], aim)
+        other, reached = _differentiate(nearer, engine, g[at])
+        usual = norm_inf((g * frame.units.unit**2)[at, :n])
+        size = np.maximum(norm_inf(uw[at, :n]), _LEAST_SLOPE * usual)
+        drift = ratio(norm_inf((uw[at] - other)[:, :n]), size)[:, 0]
+        error[at] = np.maximum(error[at], _UNSOLVED_WEIGHT * drift * (reached <= KKT_TOLERANCE))
+    return uw, error
 
 
 def _weakly_active(frame: Frame) -> np.ndarray:
@@ -55,6 +77,23 @@ def _tilt(frame: Frame, g: np.ndarray) -> np.ndarray:
     return np.where(at_kink & (height > 0), _TILT * g[:, :n] / height, 0)
 
 
+def _tilted(
+    structure: Structure,
+    engine: Engine,
+    data: ConeData,
+    z: np.ndarray,
+    tilt: np.ndarray,
+    aim: float,
+) -> Frame:
+    """The frame at the solution for q + tilt, or at z where that solution is not found."""
+    moved, z, tilt = np.flatnonzero(tilt.any(1)), z.copy(), tilt.copy()
+    some = data._replace(q=data.q + torch.from_numpy(tilt)).select(torch.from_numpy(moved))
+    found = refine(structure, engine, some, z[moved], aim, 0.0, np.inf)
+    solved = found.errors.max(1) <= aim
+    z[moved[solved]], tilt[moved[~solved]] = found.z[solved], 0
+    return Frame.at(structure, data._replace(q=data.q + torch.from_numpy(tilt)), z)
+
+
 def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(u, w) for the right side g, both in the user's units, and each sample's error."""
     structure, K, g = frame.units.structure, frame.conditions.K, frame.units.express_right_side(g)
@@ -66,9 +105,9 @@ def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndar
     v = np.where(weak, -1.0 * (np.arange(structure.m) < structure.linear), v / height)
 
     best = _refine_linear_rows(structure, engine, K, v, g, _by_engine(structure, engine, K, v, g))
-    error = _error(frame, v, g, best)
+    error, rough = _error(frame, v, g, best), frame.errors.max(1) / 10
     if not pivoted.fits(structure):
-        return frame.units.restore(best), error
+        return frame.units.restore(best), np.maximum(error, rough)
     # A weakly active constraint is taken as inactive, and as active only if that has no solution.
     for at in (v, np.where(weak, -v, v))[: 1 + weak[:, structure.cones.zero :].any()]:
         for regularization in pivoted.REGULARIZATIONS:
@@ -86,7 +125,7 @@ def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndar
             )
             better = (reached <= KKT_TOLERANCE) & (is_far_better | (error[left] > KKT_TOLERANCE))
             best[left[better]], error[left[better]] = found[better], reached[better]
-    return frame.units.restore(best), error
+    return frame.units.restore(best), np.maximum(error, rough)
 
 
 def _by_engine(

@@ -1,6 +1,7 @@
 """Data as a network gives it: with rounding errors for zeros, and sums that nearly agree."""
 
 import math
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -135,10 +136,24 @@ def test_a_weight_of_zero_has_its_slope_to_the_right(penalty, slope):
 
 
 def test_noise_for_a_zero_beside_a_fractional_power():
-    x, p, gains = cp.Variable(6), cp.Parameter(6), randn(16, 6)
+    x, p, gains = cp.Variable(6), cp.Parameter(6), randn(128, 6)
     layer = ConvexLayer(minimize(cp.sum(cp.power(cp.abs(x), 1.5)) - p @ x), [p], [x])
     gains[:, 4:] = 1e-17
     assert_follows(layer, lambda p: [p * p.abs() / 2.25], gains)
+
+
+@pytest.mark.parametrize("approx", [True, False])
+def test_a_slope_that_rises_steeply_from_zero_is_right_or_reported(approx):
+    x, p, gains = cp.Variable(6), cp.Parameter(6), randn(16, 6)
+    penalty = cp.sum(cp.power(cp.abs(x), 1.75, approx=approx))
+    layer = ConvexLayer(minimize(penalty - p @ x), [p], [x])
+    gains[:, 4:] = 0
+    exact = 4 / 3 * (gains.abs() / 1.75) ** (1 / 3) / 1.75
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        (slope,) = torch.autograd.grad(layer(gains.requires_grad_())[0].sum(), gains)
+    wrong = (slope - exact).abs().amax(1) > 1e-4 * exact.amax(1)
+    assert set(wrong.nonzero().flatten().tolist()) <= {i for w in caught for i in w.message.samples}
 
 
 def test_large_integers_are_not_taken_for_rounded_numbers():
