@@ -115,9 +115,12 @@ class Repair:
             found = climb(reduced, Result(*self._point(z), start.info))
             found.y[redundant] = 0
             _assign(final, left, found, slice(None))
-            is_point = (found.info[:, STATUS] == OPTIMAL) | (found.info[:, STATUS] == DOUBTFUL)
+            # A ray of descent must keep the rows that were left out too, with b taken as zero.
+            status = found.info[:, STATUS]
+            has_x = (status == OPTIMAL) | (status == DOUBTFUL) | (status == UNBOUNDED)
+            rows = some._replace(b=some.b * (status != UNBOUNDED)[:, None])
             left = left[
-                is_point & redundancy.is_violated(structure, some, redundant, found.x, rounding)
+                has_x & redundancy.is_violated(structure, rows, redundant, found.x, rounding)
             ]
             if not len(left):
                 return final
