@@ -69,6 +69,9 @@ def error_of(
     residual = take(arena, len(uw))
     for i in range(problem.cones.zero, problem.cones.linear):
         uw[n + i] *= at.D.spectrum[i]  # an inactive row's noise could be large in the user's units
+    for c in range(len(problem.cones.kinds)):
+        rows = product.part(problem.cones.rows, c)
+        rescale(uw[n:][rows], where(norm_inf(at.D.spectrum[rows]) > 0.0, 1.0, 0.0))
     linearized.left_side(problem, at, uw, residual, take(arena, n))
     add_multiple(residual, like(uw, -1.0), right)
     failed = like(uw, 0.0)
