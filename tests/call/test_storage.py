@@ -104,6 +104,8 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
         wrapped = torch.nn.parallel.DistributedDataParallel(network)
         wrapped(p)[0].sum().backward()
         wrapped.load_state_dict(wrapped.state_dict())
+        # If DDP outlives the group, it joins Gloo's threads while it holds the GIL, and can hang.
+        del wrapped
     finally:
         torch.distributed.destroy_process_group()
     close(network[0].bias.grad, (network[0](p) > 0).sum(0).float(), 1e-5)
