@@ -36,6 +36,7 @@ from optlayers._engines.kernels.simd.spans import Arena, Span, take
 # Multipliers this far above their net effect may be those of rows that repeat up to rounding.
 RUNAWAY_SINGLE, RUNAWAY_DOUBLE = 1e3, 1e5
 _RUNAWAY_UNSCALED = 1e7  # in the user's units, which may differ much from row to row
+_NOISE_COLUMN = 1e-9  # of the largest column's terms in A'w, in the user's units
 _NOISE = 1e-15  # the error of a sum or a projection, as a fraction of its largest entry
 _ENERGY_RANGE = 1e3  # how far a cone's ‖s‖‖y‖ may exceed the terms of the objective
 _LOST, _ZERO = 1e-11, 1e-26  # a side of a cone between these fractions has few digits left
@@ -179,6 +180,10 @@ def equalities_cancel(problem: Problem, uw: Span, right: Span, limit: float, are
         largest = maximum(terms[j] / problem.scale[j], largest)
         effect = maximum((abs(net[j]) + abs(right[j])) / problem.scale[j], effect)
     cancel |= (largest > _RUNAWAY_UNSCALED * effect) & matters
+    for j in range(n):  # and look again without the columns that hold only noise there
+        is_noise = terms[j] / problem.scale[j] < _NOISE_COLUMN * largest
+        terms[j], net[j] = where(is_noise, 0.0, terms[j]), where(is_noise, 0.0, net[j])
+    cancel |= (norm_inf(terms) > RUNAWAY_DOUBLE * norm_inf(net)) & matters
     arena.used[0] = mark
     return cancel
 
