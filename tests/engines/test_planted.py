@@ -16,7 +16,8 @@ def test_nothing_is_silently_wrong(backend, seeds):
 
 def test_the_hardest_disturbances_that_a_long_run_has_found():
     seeds = 2035, 2328, 2626, 2680, 2704, 2753, 3180, 3334, 3789, 4768, 4947, 5991
-    seeds += 10273, 10292, 11172, 11513, 12192, 14496, 14938, 16985, 47000, 47134, 60172
+    seeds += 10273, 10292, 11172, 11513, 12192, 14496, 14938, 16985
+    seeds += 47000, 47134, 60172, 81639, 87679
     assert set(disturbed.tally(seeds)) == {"right"}
 
 
