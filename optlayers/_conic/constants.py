@@ -82,4 +82,5 @@ RAY_MARGIN = 1e-6  # how far b'y or q'x must fall below zero, as a fraction of i
 REGULARIZATION = 1e-7  # δ: makes the matrix quasi-definite; refinement removes its effect
 KKT_TOLERANCE = 1e-6  # a gradient with a larger relative residual gets a warning
 KKT_AIM = 1e-8  # above this a solve has stalled, and is tried again by other means
+KKT_GOAL = 1e-10  # a solve goes on to this, as a poor condition magnifies its residual
 KKT_COMPONENTWISE = 1e-6  # the same, for its componentwise residual

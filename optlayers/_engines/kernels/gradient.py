@@ -3,7 +3,7 @@
 The methods take g = (gx, gy) at a solution z, write (u, w), and return the relative residual.
 """
 
-from optlayers._conic.constants import KKT_COMPONENTWISE, KKT_TOLERANCE, REGULARIZATION
+from optlayers._conic.constants import KKT_COMPONENTWISE, KKT_GOAL, KKT_TOLERANCE, REGULARIZATION
 from optlayers._engines.kernels import accuracy, kinks, linearized
 from optlayers._engines.kernels.cones import interior_point, product
 from optlayers._engines.kernels.linalg.sparse import multiply
@@ -24,7 +24,6 @@ from optlayers._engines.kernels.simd.interrupts import Interrupts, should_stop
 from optlayers._engines.kernels.simd.lanes import Lanes, Mask, any_lane, like, maximum, sqrt, where
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
-_GOAL = 1e-10
 _MOST_MISFIT = 1e5  # beyond this, rounding in x spoils D
 
 # Each attempt is a regularization δ, a shift towards the cone's centre, and the residual that calls
@@ -33,7 +32,7 @@ _MOST_MISFIT = 1e5  # beyond this, rounding in x spoils D
 INACTIVE = -1e-12
 _ATTEMPTS = (
     (REGULARIZATION, INACTIVE, 0.0),
-    (1e-11, INACTIVE, 10 * _GOAL),
+    (1e-11, INACTIVE, 10 * KKT_GOAL),
     (REGULARIZATION, 1e-8, KKT_TOLERANCE),
 )
 
@@ -136,7 +135,7 @@ def by_factoring(
         linearized.factor(problem, at, system, shift)
         fill(trial, 0.0)
         copy(residual, right)
-        goals = (1e-4 * _GOAL if attempt else _GOAL) * length, KKT_TOLERANCE * length
+        goals = (1e-4 * KKT_GOAL if attempt else KKT_GOAL) * length, KKT_TOLERANCE * length
         linearized.refine(problem, at, system, (trial, residual), goals, MAX_ROUNDS, running, arena)
         reached = error_of(problem, at, trial, (g, right), length, arena)
         better = running & (reached < error)
@@ -213,7 +212,7 @@ def by_minres(
     sine = earlier_sine = like(z, 0.0)
     running = trusted & (residual > 0.0)
     for _ in range(steps):
-        running &= abs(residual) > 10 * _GOAL * length
+        running &= abs(residual) > 10 * KKT_GOAL * length
         if not any_lane(running) or should_stop(interrupts, 2 * len(problem.A.values) + 20 * size):
             break
         rescale(basis, ratio(one, beta))

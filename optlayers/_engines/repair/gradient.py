@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from optlayers._conic.constants import KKT_AIM, KKT_TOLERANCE
+from optlayers._conic.constants import KKT_AIM, KKT_GOAL, KKT_TOLERANCE
 from optlayers._conic.standard_form import ConeData, Point
 from optlayers._engines.base import Engine
 from optlayers._engines.repair import pivoted
@@ -12,7 +12,6 @@ from optlayers._engines.repair.refinement import refine
 from optlayers._engines.repair.sizes import measure
 from optlayers._engines.repair.structure import Conditions, Structure, norm_inf, ratio
 
-_GOAL = 1e-10  # above this the pivoted solve is tried too: a poor condition magnifies the error
 _WEAK = 1e-11  # a weakly active constraint has both s and y below this fraction of its size
 _NOISE_WEIGHT = 1e-8  # which brings rounding to a hundredth of the tolerance
 _TILT = 1e-7  # of a condition's terms
@@ -112,7 +111,9 @@ def _differentiate(frame: Frame, engine: Engine, g: np.ndarray) -> tuple[np.ndar
     # A weakly active constraint is taken as inactive, and as active only if that has no solution.
     for at in (v, np.where(weak, -v, v))[: 1 + weak[:, structure.cones.zero :].any()]:
         for regularization in pivoted.REGULARIZATIONS:
-            if not len(left := np.flatnonzero(error > _GOAL if at is v else error > KKT_TOLERANCE)):
+            if not len(
+                left := np.flatnonzero(error > KKT_GOAL if at is v else error > KKT_TOLERANCE)
+            ):
                 break
             system = pivoted.System(structure, K[left], at[left], regularization)
             found = system.solve(g[left])
@@ -157,6 +158,8 @@ def _refine_linear_rows(
     active = (rows < structure.cones.zero) | ((rows < structure.linear) & (v > 0))
     chosen = np.hstack([np.zeros((len(v), structure.n), bool), active])
     before = (g - structure.times(K, uw)) * chosen
+    if not before.any():
+        return uw
     refined = uw + _by_engine(structure, engine, K, v, before)
     after = (g - structure.times(K, refined)) * chosen
     return np.where(norm_inf(after) < norm_inf(before) / 100, refined, uw)

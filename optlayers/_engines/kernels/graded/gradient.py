@@ -1,6 +1,6 @@
 """The gradient's system in the frame of a solution, with every entry tested at its own size."""
 
-from optlayers._conic.constants import KKT_AIM, KKT_COMPONENTWISE, KKT_TOLERANCE
+from optlayers._conic.constants import KKT_AIM, KKT_COMPONENTWISE, KKT_GOAL, KKT_TOLERANCE
 from optlayers._engines.kernels import accuracy, gradient, kinks
 from optlayers._engines.kernels.cones import product
 from optlayers._engines.kernels.cones.product import Layout, curved_kernel
@@ -32,7 +32,6 @@ from optlayers._engines.kernels.simd.lanes import (
 from optlayers._engines.kernels.simd.spans import Arena, Span, take
 
 _ROUNDS = 3, 10  # the fewest proximal steps, and the most
-_GOAL = 1e-10
 _PASSES = 8  # each carries a size from the entries to the conditions beside them
 _MOST_EFFECT, _LEAST_SHARE = 100.0, 1e-6
 _FLOOR = 1e-4  # an entry that is zero but for rounding counts as this much of its own condition
@@ -170,7 +169,7 @@ def _solve(
         models.improve(framed, model, system, uw, c, running, arena)
         if k + 1 >= _ROUNDS[0]:
             error = where(running, _error_of(framed, model, uw, right, arena), error)
-            running &= error > _GOAL
+            running &= error > KKT_GOAL
         if not any_lane(running):
             break
     frames.leave(problem, unit, c)
@@ -203,9 +202,9 @@ def by_factoring(
     """As `gradient.by_factoring`, which is quicker, and leaves here the lanes that it fails."""
     mark, uw, error = arena.used[0], take(arena, len(z)), take(arena, 1)
     usual, error[0] = gradient.by_factoring(problem, system, z, g, out, arena), HUGE
-    if any_lane(~(usual <= _GOAL)):
+    if any_lane(~(usual <= KKT_GOAL)):
         _attempt(problem.cones, problem, system, (z, g, uw), error, arena)
-    solved = (error[0] <= KKT_AIM) & ~(usual <= _GOAL)
+    solved = (error[0] <= KKT_AIM) & ~(usual <= KKT_GOAL)
     copy_where(solved, out, uw)
     arena.used[0] = mark
     return where(solved, error[0], usual)
